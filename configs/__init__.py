@@ -1,0 +1,1 @@
+"""Hydra configuration groups. Installed as `crflayers.configs`."""

@@ -1,0 +1,88 @@
+"""Chooses the back end that serves a tensor."""
+
+import functools
+import importlib
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import reference
+
+NAMES = ("torch", "native", "triton")
+_BY_DEVICE = {"cpu": "native", "cuda": "triton"}
+
+# Process-wide, because autograd runs a GPU's backward pass on a thread of its own.
+_override: str | None = None
+_failures: dict[str, str] = {}
+
+
+def _checked(name: str) -> str:
+    if name not in NAMES:
+        raise ValueError(f"unknown back end {name!r}; choose from {', '.join(NAMES)}")
+    return name
+
+
+@contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Runs the operators of this process on "torch", "native" or "triton", wherever that one can serve."""
+    global _override
+    previous, _override = _override, _checked(name)
+    try:
+        yield
+    finally:
+        _override = previous
+
+
+@functools.cache
+def _import(name: str) -> ModuleType | str:
+    try:
+        return reference if name == "torch" else importlib.import_module(f"{__package__}.{name}")
+    except Exception as error:  # a broken Triton or library raises anything; `torch` can still serve
+        return str(error)
+
+
+def load(name: str) -> ModuleType | str:
+    """The back end, or why it is not available."""
+    return _failures.get(name) or _import(name)
+
+
+@functools.cache
+def _warn_once(name: str, reason: str) -> None:
+    warnings.warn(f"crflayers uses its slower `torch` back end, since `{name}` is not available: {reason}", stacklevel=2)
+
+
+def select(device: torch.device, dtype: torch.dtype = torch.float32) -> tuple[str, ModuleType]:
+    name = _checked(_override or os.environ.get("CRFLAYERS_BACKEND") or _BY_DEVICE.get(device.type, "torch"))
+    if name == "torch" or dtype != torch.float32:
+        return "torch", reference
+    backend = load(name)
+    interpreted = name == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
+    if not isinstance(backend, str) and _BY_DEVICE.get(device.type) != name and not interpreted:
+        backend = f"it does not run on {device.type} tensors"
+    if isinstance(backend, str):
+        _warn_once(name, backend)
+        return "torch", reference
+    return name, backend
+
+
+def run(function: str, like: Tensor, *arguments: Any) -> Any:
+    """Calls `function` of the back end for `like`. If a Triton kernel does not compile, `torch` takes over."""
+    name, backend = select(like.device, like.dtype)
+    try:
+        return getattr(backend, function)(*arguments)
+    except getattr(backend, "KernelFailure", ()) as error:
+        _failures[name] = str(error)
+        return run(function, like, *arguments)
+
+
+def holding_scratch(like: Tensor) -> AbstractContextManager[None]:
+    """Lets a back end keep its working memory for the length of a loop."""
+    if torch.compiler.is_compiling():
+        return nullcontext()
+    return getattr(select(like.device, like.dtype)[1], "holding_scratch", nullcontext)()

@@ -1,0 +1,111 @@
+"""Normalised Gaussian filters on rows, built once and applied many times."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import custom, gradients  # noqa: F401 - importing `gradients` registers the backward passes
+from .structures import IDENTITY, MAX_ENTRIES, MAX_FEATURES, Grid, Lattice, Message, Weighting
+
+NORMALIZATIONS = ("symmetric", "row", "column", "none")
+TRUNCATION = 4.0
+"""Separable kernels end at this many bandwidths, rounded to the nearest point."""
+
+
+class Filter(NamedTuple):
+    """x ↦ post ⊙ K(pre ⊙ x) · mix, with K the raw filter of a lattice or of a grid."""
+
+    kernel: Lattice | Grid
+    weighting: Weighting
+
+    def mixed_by(self, mix: Tensor | None) -> "Filter":
+        return Filter(self.kernel, Weighting(self.weighting.pre, self.weighting.post, mix))
+
+
+def check_normalization(normalization: str) -> str:
+    if normalization not in NORMALIZATIONS:
+        raise ValueError(f"normalization must be one of {', '.join(NORMALIZATIONS)}; got {normalization!r}")
+    return normalization
+
+
+def check_lattice_size(points: int, dims: int) -> None:
+    if not 1 <= dims <= MAX_FEATURES:
+        raise ValueError(f"the lattice takes 1 to {MAX_FEATURES} features, got {dims}")
+    if not torch.compiler.is_compiling() and points * (dims + 1) > MAX_ENTRIES:
+        raise ValueError(
+            f"{points:,} points exceed the limit of {MAX_ENTRIES // (dims + 1):,} per call with {dims} features; "
+            "use a smaller batch, or tiles (crflayers.refine)"
+        )
+
+
+def apply_filters(
+    values: Tensor,
+    filters: Sequence[Filter],
+    *,
+    base: Tensor | None = None,
+    gain: Tensor | None = None,
+    activation: int = IDENTITY,
+    transposed: bool = False,
+) -> Tensor:
+    """activation(gain · base + Σ filter(values)). A lattice and a grid share one pass over the data."""
+    lattices = [f for f in filters if isinstance(f.kernel, Lattice)]
+    grids = [f for f in filters if isinstance(f.kernel, Grid)]
+    passes = max(len(lattices), len(grids))
+    for index in range(passes):
+        parts: list = []
+        for kind in (lattices, grids):
+            kernel, weighting = kind[index] if index < len(kind) else (None, Weighting())
+            parts += [kernel, weighting.adjoint() if transposed else weighting]
+        last = activation if index == passes - 1 else IDENTITY
+        m = Message(values, base, gain, parts[0], parts[1], parts[2], parts[3], transposed, last)
+        base, gain = custom.message(*custom.flatten(m)), None
+    assert base is not None
+    return base
+
+
+def _normalized(kernel: Lattice | Grid, totals: Tensor | None, real: Tensor | None, normalization: str) -> Filter:
+    """`totals` is K1, (B,N). `real` is the mask in floats, for a kernel that does not know it."""
+    if totals is None:
+        return Filter(kernel, Weighting(real, real))
+    # Only a masked point has a total of zero, and a NaN has to pass.
+    totals = totals.masked_fill(totals == 0, 1)
+    scale = totals.rsqrt() if normalization == "symmetric" else totals.reciprocal()
+    if real is not None:
+        scale = scale * real
+    return Filter(kernel, Weighting(real if normalization == "row" else scale, real if normalization == "column" else scale))
+
+
+def lattice_filter(features: Tensor, mask: Tensor | None = None, normalization: str = "symmetric") -> Filter:
+    """The permutohedral approximation of exp(−|fᵢ − fⱼ|²/2), for (B,d,N) features and a (B,N) mask."""
+    batch, dims, points = features.shape
+    check_lattice_size(batch * points, dims)
+    lattice = Lattice(*custom.build_lattice(features, mask))
+    totals = None
+    if check_normalization(normalization) != "none":
+        totals = apply_filters(features.new_ones(batch, points, 1), [Filter(lattice, Weighting())])[..., 0]
+    return _normalized(lattice, totals, None, normalization)
+
+
+def grid_filter(
+    batch: int, shape: Sequence[int], sigma: Tensor, mask: Tensor | None = None, normalization: str = "symmetric"
+) -> Filter:
+    """The Gaussian of the positions on a grid, with one `sigma` per axis."""
+    if not 1 <= len(shape) <= 3:
+        raise ValueError(f"a separable Gaussian needs 1 to 3 spatial axes, got {len(shape)}")
+    longest = shape[0]
+    for size in shape[1:]:
+        longest = torch.sym_max(longest, size)
+    distances = torch.arange(longest, device=sigma.device)
+    width = sigma.detach()[:, None]
+    inside = torch.stack([distances < size for size in shape]) & (distances <= TRUNCATION * width + 0.5)
+    taps = (-0.5 * (distances / width).square()).exp().where(inside | width.isnan(), 0)
+    grid = Grid(tuple(shape), sigma, taps, (inside.sum(1) - 1).clamp(min=0).int())
+    real = None if mask is None else mask.to(sigma.dtype)
+    totals = None
+    if check_normalization(normalization) != "none":
+        ones = sigma.new_ones(batch, math.prod(shape)) if real is None else real
+        totals = apply_filters(ones[..., None], [Filter(grid, Weighting())])[..., 0]
+    return _normalized(grid, totals, real, normalization)

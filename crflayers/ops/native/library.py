@@ -1,0 +1,93 @@
+"""Loads the compiled library that suits this processor, and mirrors its C structures."""
+
+import ctypes
+import os
+from ctypes import c_float, c_int, c_int64, c_void_p
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+
+
+def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+    return [(name, kind) for name in names.split()]
+
+
+class Features(ctypes.Structure):
+    _fields_ = _fields(c_void_p, "values mask scales lows highs") + _fields(c_int64, "batch dims points")
+
+
+class Lattice(ctypes.Structure):
+    _fields_ = _fields(c_int64, "points corners vertex_count cell_count") + _fields(
+        c_void_p, "vertices weights ranks sources source_weights offsets neighbours cells"
+    )
+
+
+class Grid(ctypes.Structure):
+    _fields_ = _fields(c_int64 * 3, "size radius") + _fields(c_void_p * 3, "taps")
+
+
+class Weighting(ctypes.Structure):
+    _fields_ = (*_fields(c_void_p, "pre post mix"), ("mix_is_matrix", c_int64), ("correlation", c_void_p))
+
+
+class Message(ctypes.Structure):
+    _fields_ = (
+        *_fields(c_void_p, "values base probe out"),
+        ("lattice", ctypes.POINTER(Lattice)),
+        ("grid", ctypes.POINTER(Grid)),
+        *_fields(Weighting, "of_lattice of_grid"),
+        *_fields(c_int64, "batch points channels transposed activation"),
+        ("gain", c_float),
+    )
+
+
+class Logits(ctypes.Structure):
+    _fields_ = (
+        ("values", c_void_p),
+        *_fields(c_int64, "labels points labels_last"),
+        ("kept", c_void_p),
+        *_fields(c_int64, "kept_count columns"),
+        ("temperature", c_float),
+    )
+
+
+Allocator = ctypes.CFUNCTYPE(c_int, c_void_p)
+
+
+def _open(instruction_set: str) -> ctypes.CDLL | None:
+    folder = Path(os.environ.get("CRFLAYERS_NATIVE_DIR") or Path(__file__).parent)
+    return next((ctypes.CDLL(str(path)) for path in folder.glob(f"_{instruction_set}.*so")), None)
+
+
+def _load() -> tuple[ctypes.CDLL, str]:
+    baseline = _open("baseline")
+    if baseline is None:
+        raise ImportError("it was not compiled; reinstall crflayers with GCC or Clang (C++17) on the PATH")
+    ceiling = os.environ.get("CRFLAYERS_ISA") or INSTRUCTION_SETS[-1]
+    if ceiling not in INSTRUCTION_SETS:
+        raise ImportError(f"CRFLAYERS_ISA is {ceiling!r}, not one of {', '.join(INSTRUCTION_SETS)}")
+    for name in INSTRUCTION_SETS[min(baseline.crf_processor_level(), INSTRUCTION_SETS.index(ceiling)) : 0 : -1]:
+        if (faster := _open(name)) is not None:
+            return faster, name
+    return baseline, "baseline"
+
+
+# ctypes releases the GIL around every call.
+library, instruction_set = _load()
+library.crf_use_team_launcher(getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None))
+# OpenMP's threads do not survive a fork, and its runtime would wait for them.
+os.register_at_fork(after_in_child=lambda: library.crf_use_team_launcher(None))
+
+
+def call(name: str, *arguments: Any) -> None:
+    """Calls a kernel on torch's number of threads. Structures and tensors go by address."""
+    converted = [
+        ctypes.byref(a) if isinstance(a, ctypes.Structure) else c_void_p(a.data_ptr()) if isinstance(a, Tensor) else a
+        for a in arguments
+    ]
+    if getattr(library, name)(*converted, torch.get_num_threads()):
+        raise MemoryError("the native back end ran out of memory; use a smaller batch, or tiles (crflayers.refine)")

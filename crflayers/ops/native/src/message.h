@@ -1,0 +1,139 @@
+// activation(gain * base + lattice message + grid message), strip by strip, inside the cache.
+#pragma once
+#include <optional>
+
+#include "blur.h"
+#include "gaussian.h"
+#include "simplex.h"
+
+// post * filter(pre * values) @ mix. Any pointer may be null.
+struct Weighting {
+  const float *pre, *post, *mix;
+  i64 mix_is_matrix;
+  float* correlation;  // receives probe^T (post * filter(pre * values)), shaped like mix
+};
+
+struct Message {
+  const float *values, *base, *probe;
+  float* out;
+  const Lattice* lattice;
+  const Grid* grid;
+  Weighting of_lattice, of_grid;
+  i64 batch, points, channels, transposed;
+  Activation activation;
+  float gain;
+};
+
+// out = gain * in + post * filtered @ mix, for `count` rows. `in` may be null; it is never `out`.
+inline void add_message(const float* in, float gain, const float* filtered, const Weighting& w, i64 point, i64 count, i64 channels, float* out) {
+  const float *mix = w.mix, *post = w.post ? w.post + point : nullptr;
+  const bool matrix = w.mix_is_matrix;
+  for_panels(channels, [=](auto panel) {
+    using P = decltype(panel);
+    typename P::V diagonal[P::count];
+    UNROLL for (int k = 0; k < P::count; ++k) diagonal[k] = mix ? load<P::width>(mix + panel.at[k]) : typename P::V{} + 1.f;
+    for (i64 p = 0; p < count; ++p) {
+      const float *row = filtered + p * channels, scale = post ? post[p] : 1.f;
+      typename P::V sum[P::count] = {};
+      if (matrix) {
+        for (i64 c = 0; c < channels; ++c) {
+          UNROLL for (int k = 0; k < P::count; ++k) sum[k] += row[c] * load<P::width>(mix + c * channels + panel.at[k]);
+        }
+      } else {
+        UNROLL for (int k = 0; k < P::count; ++k) sum[k] = diagonal[k] * load<P::width>(row + panel.at[k]);
+      }
+      UNROLL for (int k = 0; k < P::count; ++k) {
+        const i64 at = p * channels + panel.at[k];
+        store(out + at, in ? gain * load<P::width>(in + at) + scale * sum[k] : scale * sum[k]);
+      }
+    }
+  });
+}
+
+inline void correlate(const float* probe, const float* filtered, const Weighting& w, i64 point, i64 count, i64 channels, float* sums) {
+  Scratch<float> part(channels);
+  for (i64 c = 0; c < (w.mix_is_matrix ? channels : 1); ++c) {
+    for_panels(channels, [&](auto panel) {
+      using P = decltype(panel);
+      typename P::V sum[P::count] = {};
+      for (i64 p = 0; p < count; ++p) {
+        const float *row = probe + (point + p) * channels, scale = w.post ? w.post[point + p] : 1.f;
+        UNROLL for (int k = 0; k < P::count; ++k) {
+          const auto value = load<P::width>(filtered + p * channels + panel.at[k]);
+          sum[k] += w.mix_is_matrix ? scale * row[c] * value : scale * load<P::width>(row + panel.at[k]) * value;
+        }
+      }
+      UNROLL for (int k = 0; k < P::count; ++k) store(part + panel.at[k], sum[k]);
+    });
+    for (i64 other = 0; other < channels; ++other) sums[c * channels + other] += part[other];
+  }
+}
+
+// Per-task parts of a correlation, added up in a fixed order.
+struct Correlation {
+  const Weighting& weighting;
+  const i64 size, tasks;
+  std::vector<float> parts;
+
+  Correlation(const Weighting& w, i64 channels, i64 tasks)
+      : weighting(w), size(!w.correlation ? 0 : w.mix_is_matrix ? channels * channels : channels), tasks(tasks), parts(size * tasks) {}
+
+  void write() const {
+    for (i64 i = 0; i < size; ++i) {
+      double sum = 0;
+      for (i64 task = 0; task < tasks; ++task) sum += parts[task * size + i];
+      weighting.correlation[i] = float(sum);
+    }
+  }
+};
+
+inline void pass_message(const Message& m, int threads) {
+  const i64 channels = m.channels, block = points_per_block(channels);
+  std::optional<BlurredVertices> vertices;
+  if (m.lattice) vertices.emplace(*m.lattice, m.values, m.of_lattice.pre, channels, m.transposed, threads);
+
+  const bool volume = m.grid && (m.grid->radius[0] > 0 || m.grid->taps[0][0] != 1.f);
+  Scratch<float> deep(volume ? m.batch * m.points * channels : 0);
+  if (volume) convolve_depth(*m.grid, m.values, m.of_grid.pre, m.batch, channels, threads, deep);
+  const float *grid_values = volume ? deep : m.values, *grid_pre = volume ? nullptr : m.of_grid.pre;
+
+  // Without a grid, all the points are one line.
+  const i64 height = m.grid ? m.grid->size[1] : 1, width = m.grid ? m.grid->size[2] : m.batch * m.points;
+  const i64 planes = m.batch * m.points / (height * width);
+  const i64 strips = ceil_div(width, height > 1 ? 4 * block : 32 * block), strip_width = round_up(ceil_div(width, strips), 16);
+  const i64 bands = ceil_div(height, m.grid ? std::max<i64>(48, 8 * m.grid->radius[1]) : 1);
+  const i64 band_height = round_up(ceil_div(height, bands), GaussianStrip::LINES), tasks = planes * bands * strips;
+  Correlation of_lattice(m.of_lattice, channels, tasks), of_grid(m.of_grid, channels, tasks);
+
+  parallel_tasks(threads, tasks, [&](i64 task) {
+    const i64 origin = task / (bands * strips) * height * width, top = task / strips % bands * band_height;
+    const i64 left = task % strips * strip_width, right = std::min(width, left + strip_width);
+    if (left >= right) return;
+    std::optional<GaussianStrip> strip;
+    if (m.grid) strip.emplace(*m.grid, grid_values + origin * channels, grid_pre ? grid_pre + origin : nullptr, channels, top, left, right - left);
+    Scratch<float> sliced(block * channels), partial(block * channels), scores(block * channels);
+    const Planes transposed(channels, block);
+    for (i64 y = top; y < std::min(height, top + band_height); ++y) {
+      const float* line = m.grid ? strip->line(y) : nullptr;
+      for (i64 x = left; x < right; x += block) {
+        const i64 point = origin + y * width + x, count = std::min(block, right - x);
+        float *out = m.out + point * channels, *total = m.activation == IDENTITY ? out : scores;
+        const float* sum = m.base ? m.base + point * channels : nullptr;
+        float gain = m.gain;
+        auto add = [&](const float* filtered, Correlation& c, float* to) {
+          add_message(sum, gain, filtered, c.weighting, point, count, channels, to);
+          if (c.size) correlate(m.probe, filtered, c.weighting, point, count, channels, &c.parts[task * c.size]);
+          sum = to, gain = 1.f;
+        };
+        if (m.lattice) {
+          vertices->slice(point, point + count, sliced);
+          add(sliced, of_lattice, m.grid ? partial : total);
+        }
+        if (m.grid) add(line + (x - left) * channels, of_grid, total);
+        if (m.activation != IDENTITY) transposed.activate(sum, count, m.activation, out);
+      }
+    }
+  });
+  of_lattice.write();
+  of_grid.write();
+}

@@ -1,0 +1,160 @@
+// Portable vectors (GCC and Clang extensions). The library is compiled once per instruction set.
+#pragma once
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <utility>
+
+#define INLINE inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+
+using i32 = int32_t;
+using i64 = int64_t;
+using u64 = uint64_t;
+
+#if defined(__AVX512F__)
+constexpr int LANES = 16;
+#elif defined(__AVX2__)
+constexpr int LANES = 8;
+#else
+constexpr int LANES = 4;
+#endif
+
+constexpr float INF = std::numeric_limits<float>::infinity();
+constexpr float NOT_A_NUMBER = std::numeric_limits<float>::quiet_NaN();
+
+template <int W> struct VectorOf {
+  typedef float floats __attribute__((vector_size(4 * W)));
+  typedef i32 ints __attribute__((vector_size(4 * W)));
+};
+template <> struct VectorOf<1> {
+  using floats = float;
+  using ints = i32;
+};
+template <int W> using Vec = typename VectorOf<W>::floats;
+using Floats = Vec<LANES>;
+using Ints = VectorOf<LANES>::ints;
+
+template <class To, class From> INLINE To bits_as(From from) {
+  To to;
+  std::memcpy(&to, &from, sizeof to);
+  return to;
+}
+template <int W = LANES> INLINE Vec<W> load(const float* from) {
+  Vec<W> v;
+  std::memcpy(&v, from, sizeof v);
+  return v;
+}
+template <class V, class T> INLINE void store(T* to, V v) { std::memcpy(to, &v, sizeof v); }
+
+INLINE Floats all(float x) { return x - Floats{}; }
+// Returns b where a is NaN, and NaN where b is.
+INLINE Floats larger(Floats a, Floats b) { return a > b ? a : b; }
+INLINE i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
+INLINE i64 round_up(i64 a, i64 b) { return ceil_div(a, b) * b; }
+
+INLINE bool any(Ints mask) {
+  u64 words[LANES / 2], seen = 0;
+  std::memcpy(words, &mask, sizeof mask);
+  UNROLL for (u64 word : words) seen |= word;
+  return seen;
+}
+
+// Stops the compiler from fusing a product into the sum that follows it.
+INLINE Floats rounded(Floats v) {
+  asm("" : "+m"(v));
+  return v;
+}
+
+// exp(x) for x <= 0, to two units in the last place. Zero below -87; NaN stays NaN.
+INLINE Floats exp_negative(Floats x) {
+  const Floats clamped = larger(all(-87.f), x);
+  const Floats shifted = clamped * 1.44269504f + 12583039.f;  // 1.5 * 2^23 + 127: the low bits are the exponent
+  const Floats n = shifted - 12583039.f;
+  const Floats r = clamped - n * 0.693359375f + n * 2.12194440e-4f;
+  Floats p = r * 8.36914849e-3f + 4.19175072e-2f;
+  p = p * r + 1.66665053e-1f;
+  p = p * r + 4.99988694e-1f;
+  p = p * r + 1.00000001f;
+  p = p * r + 1.f;
+  typedef uint32_t Unsigned __attribute__((vector_size(4 * LANES)));
+  return x < -87.f ? Floats{} : p * bits_as<Floats>(bits_as<Unsigned>(shifted) << 23);
+}
+
+// log(x) for normal positive x, by the series of atanh. NaN stays NaN.
+INLINE Floats log_positive(Floats x) {
+  const Ints magnitude = bits_as<Ints>(x) & 0x7fffffff;
+  const Ints exponent = (magnitude - 0x3f3504f3) >> 23;  // leaves a mantissa in [sqrt(1/2), sqrt(2))
+  const Floats m = bits_as<Floats>(magnitude - exponent * (1 << 23));
+  const Floats s = (m - 1.f) / (m + 1.f), s2 = s * s;
+  const Floats series = (((s2 * (2.f / 9) + 2.f / 7) * s2 + 2.f / 5) * s2 + 2.f / 3) * s2 + 2.f;
+  return x == x ? series * s + __builtin_convertvector(exponent, Floats) * 0.693147181f : x;
+}
+
+template <int W, int STEP, bool HIGH, size_t... I>
+INLINE Vec<W> swap_blocks(Vec<W> a, Vec<W> b, std::index_sequence<I...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, ((I & STEP ? W + I - STEP : I) + (HIGH ? STEP : 0))...);
+#else
+  using Indices = typename VectorOf<W>::ints;
+  return __builtin_shuffle(a, b, Indices{i32((I & STEP ? W + I - STEP : I) + (HIGH ? STEP : 0))...});
+#endif
+}
+
+template <int W, int STEP = 1> INLINE void transpose_registers(Vec<W>* v) {
+  if constexpr (STEP < W) {
+    UNROLL for (int i = 0; i < W; ++i) {
+      if (i & STEP) continue;
+      const Vec<W> a = v[i], b = v[i + STEP];
+      v[i] = swap_blocks<W, STEP, false>(a, b, std::make_index_sequence<W>{});
+      v[i + STEP] = swap_blocks<W, STEP, true>(a, b, std::make_index_sequence<W>{});
+    }
+    transpose_registers<W, 2 * STEP>(v);
+  }
+}
+
+template <int W> void transpose_by(const float* from, i64 from_stride, float* to, i64 to_stride, i64 rows, i64 columns) {
+  if constexpr (W > 1)
+    if (rows < W || columns < W) return transpose_by<W / 2>(from, from_stride, to, to_stride, rows, columns);
+  for (i64 row = 0; row < rows; row += W)
+    for (i64 column = 0; column < columns; column += W) {
+      const i64 r = std::min(row, rows - W), c = std::min(column, columns - W);
+      Vec<W> block[W];
+      UNROLL for (int i = 0; i < W; ++i) block[i] = load<W>(from + (r + i) * from_stride + c);
+      transpose_registers<W>(block);
+      UNROLL for (int i = 0; i < W; ++i) store(to + (c + i) * to_stride + r, block[i]);
+    }
+}
+
+inline void transpose(const float* from, i64 from_stride, float* to, i64 to_stride, i64 rows, i64 columns) {
+  transpose_by<LANES>(from, from_stride, to, to_stride, rows, columns);
+}
+
+// K vectors of W floats within a row. The last vector of a row is moved back to end with it, so
+// rows of any length need neither padding nor masks. Kernels must therefore not work in place.
+template <int W, int K> struct Panel {
+  static constexpr int width = W, count = K;
+  using V = Vec<W>;
+  i64 at[K];
+};
+
+template <int W, int K, class F> INLINE void visit_panels(i64 length, F& visit) {
+  for (i64 start = 0; start < length; start += W * K) {
+    Panel<W, K> panel;
+    UNROLL for (int k = 0; k < K; ++k) panel.at[k] = std::min(start + k * W, length - W);
+    visit(panel);
+  }
+}
+
+template <int W = LANES, class F> INLINE void for_panels(i64 length, F&& visit) {
+  if constexpr (W > 1)
+    if (length < W) return for_panels<W / 2>(length, visit);
+  if (length == W) return visit_panels<W, 1>(length, visit);
+  if constexpr (W == LANES) {
+    if (length > 6 * W || ceil_div(length, W) == 4) return visit_panels<W, 4>(length, visit);
+    if (length > 2 * W) return visit_panels<W, 3>(length, visit);
+  }
+  if constexpr (W > 1) visit_panels<W, 2>(length, visit);
+}

@@ -1,0 +1,20 @@
+"""The `torch` back end: plain PyTorch for any device and dtype, against which the others are tested."""
+
+from .embedding import embedding_adjoint
+from .filtering import correlated_message, message, vertex_products
+from .indexing import build_lattice
+from .labels import gather_labels, label_gaps, scatter_labels
+from .simplex import activate, activation_adjoint
+
+__all__ = [
+    "activate",
+    "activation_adjoint",
+    "build_lattice",
+    "correlated_message",
+    "embedding_adjoint",
+    "gather_labels",
+    "label_gaps",
+    "message",
+    "scatter_labels",
+    "vertex_products",
+]

@@ -1,0 +1,93 @@
+"""The lattice filter, the separable filter, and the message that combines them."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..structures import Grid, Lattice, Message, Weighting, slice_gain
+from .simplex import activate
+
+
+def scaled(rows: Tensor, scale: Tensor | None) -> Tensor:
+    return rows if scale is None else rows * scale[..., None]
+
+
+def mixed(rows: Tensor, mix: Tensor | None) -> Tensor:
+    return rows if mix is None else rows * mix if mix.dim() == 1 else rows @ mix
+
+
+def correlation(probe: Tensor, filtered: Tensor, mix: Tensor | None) -> Tensor:
+    """probeᵀ filtered, shaped like `mix`."""
+    if mix is None:
+        return probe.new_zeros(0)
+    return (probe * filtered).sum((0, 1)) if mix.dim() == 1 else probe.flatten(0, 1).T @ filtered.flatten(0, 1)
+
+
+def _blurred_corners(lattice: Lattice, values: Tensor, transposed: bool) -> Iterator[Tensor]:
+    """Splats and blurs, then yields the (B,N,C) values at each corner of the points' simplices."""
+    corners, _, count = lattice.neighbours.shape
+    vertices = values.new_zeros(count + 1, values.shape[-1])  # the last row is every missing neighbour
+    for index, weight in zip(lattice.vertices.unbind(-1), lattice.weights.unbind(-1), strict=True):
+        vertices.index_add_(0, index.flatten().long(), scaled(values, weight).flatten(0, 1))
+    for axis in reversed(range(corners)) if transposed else range(corners):
+        below, above = (vertices.index_select(0, side % (count + 1)) for side in lattice.neighbours[axis])
+        vertices[:-1].add_(below.add_(above), alpha=0.5)
+    vertices *= slice_gain(corners)
+    for index in lattice.vertices.unbind(-1):
+        yield vertices.index_select(0, index.flatten()).view_as(values)
+
+
+def lattice_filter(lattice: Lattice, values: Tensor, transposed: bool) -> Tensor:
+    total = torch.zeros_like(values)
+    for corner, weight in zip(_blurred_corners(lattice, values, transposed), lattice.weights.unbind(-1), strict=True):
+        total.addcmul_(corner, weight[..., None])
+    return total
+
+
+def vertex_products(lattice: Lattice, values: Tensor, pre: Tensor | None, probe: Tensor, transposed: bool) -> Tensor:
+    """(B,N,D): the inner product of each row of `probe` with the blurred values at its corners."""
+    corners = _blurred_corners(lattice, scaled(values, pre), transposed)
+    return torch.stack([(corner * probe).sum(-1) for corner in corners], dim=-1)
+
+
+def grid_filter(grid: Grid, values: Tensor) -> Tensor:
+    result = values.unflatten(1, grid.shape)
+    for axis, (taps, radius) in enumerate(zip(grid.taps, grid.radii.tolist(), strict=True), start=1):
+        source, result = result, result * taps[0]
+        for distance in range(1, radius + 1):
+            length = source.shape[axis] - distance
+            result.narrow(axis, 0, length).addcmul_(source.narrow(axis, distance, length), taps[distance])
+            result.narrow(axis, distance, length).addcmul_(source.narrow(axis, 0, length), taps[distance])
+    return result.flatten(1, -2)
+
+
+def _filtered(m: Message) -> dict[str, tuple[Tensor, Weighting]]:
+    parts = {}
+    if m.lattice is not None:
+        raw = lattice_filter(m.lattice, scaled(m.values, m.of_lattice.pre), m.transposed)
+        parts["lattice"] = scaled(raw, m.of_lattice.post), m.of_lattice
+    if m.grid is not None:
+        parts["grid"] = scaled(grid_filter(m.grid, scaled(m.values, m.of_grid.pre)), m.of_grid.post), m.of_grid
+    return parts
+
+
+def _combined(m: Message, parts: dict[str, tuple[Tensor, Weighting]]) -> Tensor:
+    terms = [mixed(filtered, weighting.mix) for filtered, weighting in parts.values()]
+    if m.base is not None:
+        terms.insert(0, mixed(m.base, None if m.gain is None else m.gain.reshape(1)))
+    return activate(sum(terms[1:], terms[0]), m.activation)
+
+
+def message(m: Message) -> Tensor:
+    return _combined(m, _filtered(m))
+
+
+def correlated_message(m: Message, probe: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The message, and the correlations of `probe` with the lattice's and the grid's unmixed parts."""
+    parts = _filtered(m)
+    of_lattice, of_grid = (
+        correlation(probe, parts[name][0], parts[name][1].mix) if name in parts else probe.new_zeros(0)
+        for name in ("lattice", "grid")
+    )
+    return _combined(m, parts), of_lattice, of_grid

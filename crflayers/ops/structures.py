@@ -1,0 +1,99 @@
+"""What the back ends exchange. Values are rows: (batch, points, channels), contiguous."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+IDENTITY, SOFTMAX, PROJECTION = range(3)
+
+IMPOSSIBLE = -1e9
+"""Stands for a log-probability of minus infinity, so that zero times it is zero."""
+
+MAX_FEATURES = 64
+MAX_ENTRIES = 2**31 - 2
+
+
+class Lattice(NamedTuple):
+    """A permutohedral lattice over B×N points with d features, so D = d + 1 corners per point.
+
+    An entry is one corner of one point. The M vertices are numbered in the order of their keys,
+    over the whole batch. Masked points have weight zero on one extra vertex without neighbours.
+    """
+
+    weights: Tensor  # (B,N,D) barycentric weights; the only differentiable field
+    vertices: Tensor  # (B,N,D) int32, the vertex of each entry
+    ranks: Tensor  # (B,N,D) uint8, the order of the residuals, which names the simplex
+    sources: Tensor  # (BND,) int32, the entries' points by vertex; the sign bit marks a vertex's last
+    source_weights: Tensor  # (BND,) their weights
+    offsets: Tensor  # (M+1,) int32, where each vertex starts in `sources`
+    neighbours: Tensor  # (D,2,M) int32, the two neighbours along each axis, or -1
+    cells: Tensor  # int32 bounds of runs of vertices that blurring along axes 3 and later never leaves
+
+
+class Grid(NamedTuple):
+    """A separable kernel on a grid of one to three axes."""
+
+    shape: tuple[int, ...]
+    sigma: Tensor  # (axes,); the only differentiable field
+    taps: Tensor  # (axes, longest axis), the weight at each distance
+    radii: Tensor  # (axes,) int32, the last distance that counts
+
+
+class Weighting(NamedTuple):
+    """Turns a raw filter K into x ↦ post ⊙ K(pre ⊙ x) · mix."""
+
+    pre: Tensor | None = None  # (B,N)
+    post: Tensor | None = None  # (B,N)
+    mix: Tensor | None = None  # (C,) for a diagonal matrix, or (C,C)
+
+    def adjoint(self) -> "Weighting":
+        return Weighting(self.post, self.pre, self.mix.T if self.mix is not None and self.mix.dim() == 2 else self.mix)
+
+
+class Message(NamedTuple):
+    """activation(gain · base + weighted lattice filter + weighted grid filter), applied to `values`."""
+
+    values: Tensor
+    base: Tensor | None = None
+    gain: Tensor | None = None
+    lattice: Lattice | None = None
+    of_lattice: Weighting = Weighting()
+    grid: Grid | None = None
+    of_grid: Weighting = Weighting()
+    transposed: bool = False
+    activation: int = IDENTITY
+
+
+class Selection(NamedTuple):
+    """The labels that take part in inference on one image."""
+
+    kept: Tensor  # int64 indices
+    has_rest: bool = False  # whether one more column stands for all the other labels
+    temperature: float = 1.0  # of the softmax in which that column has their total mass
+
+
+def feature_scales(dims: int, like: Tensor) -> Tensor:
+    """Stretches the features so that the lattice's blur has unit variance."""
+    return like.new_tensor([(dims + 1) * math.sqrt(2 / 3 / (k * (k + 1))) for k in range(1, dims + 1)])
+
+
+def slice_gain(corners: int) -> float:
+    return 1 / (1 + 2.0 ** (1 - corners))
+
+
+def feature_bounds(features: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The range of each feature, on the host. Masked and non-finite values count as zero."""
+    if mask is not None:
+        features = features.where(mask[:, None], 0)
+    bounds = torch.stack([features.amin(-1).amin(0), features.amax(-1).amax(0)]).cpu()
+    if not bounds.isfinite().all():
+        return feature_bounds(features.nan_to_num(0, 0, 0), None)
+    largest, limit = bounds.abs().max().item(), 1e8 if features.dtype == torch.float64 else 1e6
+    if largest > limit:
+        raise ValueError(
+            f"a feature is {largest:.3g} bandwidths from zero, and {features.dtype} resolves the lattice only up to "
+            f"{limit:.0e}: use a larger bandwidth, or centre the features"
+        )
+    return bounds[0], bounds[1]

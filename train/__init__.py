@@ -1,0 +1,1 @@
+"""Training and evaluation with Lightning and Hydra. Installed as `crflayers.train`."""
