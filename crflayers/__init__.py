@@ -1,0 +1,3 @@
+from .layers.dense import DenseCRF
+from .layers.kernels import *
+from .ops import *

@@ -139,10 +139,10 @@ def _describe_logits(logits: Tensor, selection: Selection | None, at: _Addresses
     return described
 
 
-def label_gaps(logits: Tensor, mask: Tensor | None) -> Tensor:
-    at, gaps = _Addresses(), logits.new_empty(logits.shape[1])
-    c.call("crf_label_gaps", _describe_logits(logits, None, at), ctypes.c_void_p(at(mask)), gaps)
-    return gaps
+def label_ratios(logits: Tensor, mask: Tensor | None) -> Tensor:
+    at, ratios = _Addresses(), logits.new_empty(2, logits.shape[1])
+    c.call("crf_label_ratios", _describe_logits(logits, None, at), ctypes.c_void_p(at(mask)), ratios)
+    return ratios
 
 
 def gather_labels(logits: Tensor, selection: Selection) -> tuple[Tensor, Tensor]:

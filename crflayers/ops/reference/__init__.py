@@ -3,7 +3,7 @@
 from .embedding import embedding_adjoint
 from .filtering import correlated_message, message, vertex_products
 from .indexing import build_lattice
-from .labels import gather_labels, label_gaps, scatter_labels
+from .labels import gather_labels, label_ratios, scatter_labels
 from .simplex import activate, activation_adjoint
 
 __all__ = [
@@ -13,7 +13,7 @@ __all__ = [
     "correlated_message",
     "embedding_adjoint",
     "gather_labels",
-    "label_gaps",
+    "label_ratios",
     "message",
     "scatter_labels",
     "vertex_products",

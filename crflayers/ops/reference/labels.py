@@ -28,10 +28,12 @@ def restore_impossible(log_probs: Tensor, logits: Tensor) -> Tensor:
     return log_probs.masked_fill(logits.isneginf() & ~log_probs.isnan(), -math.inf)
 
 
-def label_gaps(logits: Tensor, mask: Tensor | None) -> Tensor:
-    """(C,): how near each label of one image comes to the best label, over the real points."""
-    gaps = (logits.amax(1, keepdim=True) - logits).nan_to_num(0, math.inf)
-    return (gaps if mask is None else gaps.where(mask[:, None], math.inf)).amin((0, 2))
+def label_ratios(logits: Tensor, mask: Tensor | None) -> Tensor:
+    """(2,C): each label's probability over the best label's; its maximum and its sum of squares in one image."""
+    ratios = (logits - logits.amax(1, keepdim=True)).exp().nan_to_num(1)
+    if mask is not None:
+        ratios = ratios * mask[:, None]
+    return torch.stack([ratios.amax((0, 2)), ratios.square().sum((0, 2))])
 
 
 def gather_labels(logits: Tensor, selection: Selection) -> tuple[Tensor, Tensor]:

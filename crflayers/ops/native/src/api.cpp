@@ -66,8 +66,8 @@ EXPORT int crf_activation_adjoint(const Message* m, int threads) {
   return guarded([&] { activation_adjoint(m->values, m->probe, m->batch * m->points, m->channels, m->activation, threads, m->out); });
 }
 
-EXPORT int crf_label_gaps(const Logits* logits, const uint8_t* mask, float* gaps, int threads) {
-  return guarded([&] { label_gaps(*logits, mask, threads, gaps); });
+EXPORT int crf_label_ratios(const Logits* logits, const uint8_t* mask, float* ratios, int threads) {
+  return guarded([&] { label_ratios(*logits, mask, threads, ratios); });
 }
 
 EXPORT int crf_gather_labels(const Logits* logits, float* scores, float* marginals, int threads) {

@@ -12,9 +12,11 @@ struct Logits {
   float temperature;
 };
 
+inline i64 block_size(const Logits& logits) { return std::clamp<i64>(8192 / logits.labels / 16 * 16, 16, 512); }
+
 // Calls body(planes of the logits, spare planes of `columns` labels, first point, count) on every block.
 template <class F> void for_blocks(const Logits& logits, int threads, F&& body) {
-  const i64 block = std::clamp<i64>(8192 / logits.labels / 16 * 16, 16, 512);
+  const i64 block = block_size(logits);
   parallel_ranges(threads, logits.points, 16 * block, [&](i64 begin, i64 end) {
     const Planes planes(logits.labels, block), spare(logits.columns, block);
     for (; begin < end; begin += block) {
@@ -26,29 +28,34 @@ template <class F> void for_blocks(const Logits& logits, int threads, F&& body) 
   });
 }
 
-// gaps[l] = the least distance of label l below the best label, over the real points.
-// A NaN counts as a gap of zero, which keeps its label.
-inline void label_gaps(const Logits& logits, const uint8_t* mask, int threads, float* gaps) {
-  std::vector<std::atomic<float>> least(logits.labels);
-  for (auto& gap : least) gap = INF;
+// Two rows: each label's largest ratio to the best label's probability, and the sum of the squared
+// ratios, over the real points. A NaN counts as a ratio of one.
+inline void label_ratios(const Logits& logits, const uint8_t* mask, int threads, float* out) {
+  const i64 labels = logits.labels, grain = 16 * block_size(logits), tasks = ceil_div(logits.points, grain);
+  std::vector<float> parts(tasks * labels * 2 * LANES);
   for_blocks(logits, threads, [&](const Planes& planes, const Planes&, i64 begin, i64 count) {
-    Scratch<float> best(planes.pitch), penalty(planes.pitch);
+    Scratch<float> best(planes.pitch), real(planes.pitch);
     for (i64 p = 0; p < count; p += LANES) store(best + p, planes.column(p).maximum());
-    for (i64 p = 0; p < round_up(count, LANES); ++p) penalty[p] = p < count ? 0.f : INF;
-    for (i64 p = 0; mask && p < count; ++p) penalty[p] = mask[begin + p] ? 0.f : INF;
-    for (i64 l = 0; l < logits.labels; ++l) {
-      Floats lanes = all(INF);
+    for (i64 p = 0; p < round_up(count, LANES); ++p) real[p] = p < count;
+    for (i64 p = 0; mask && p < count; ++p) real[p] = mask[begin + p] != 0;
+    for (i64 l = 0; l < labels; ++l) {
+      float* part = &parts[(begin / grain * labels + l) * 2 * LANES];
+      Floats peak = load(part), squares = load(part + LANES);
       for (i64 p = 0; p < count; p += LANES) {
-        const Floats gap = larger(load(best + p) - load(planes.plane(l) + p), load(penalty + p));
-        lanes = gap < lanes ? gap : lanes;
+        Floats ratio = exp_negative(load(planes.plane(l) + p) - load(best + p));
+        ratio = (ratio < 1.f ? ratio : all(1.f)) * load(real + p);
+        peak = larger(ratio, peak);
+        squares += ratio * ratio;
       }
-      float gap = INF, seen = least[l];
-      if (!any(lanes < seen)) continue;
-      for (int lane = 0; lane < LANES; ++lane) gap = std::min(gap, lanes[lane]);
-      while (gap < seen && !least[l].compare_exchange_weak(seen, gap)) {}
+      store(part, peak), store(part + LANES, squares);
     }
   });
-  std::copy(least.begin(), least.end(), gaps);
+  std::fill_n(out, 2 * labels, 0.f);
+  for (i64 part = 0; part < tasks * labels; ++part)
+    for (int lane = 0; lane < LANES; ++lane) {
+      out[part % labels] = std::max(out[part % labels], parts[part * 2 * LANES + lane]);
+      out[labels + part % labels] += parts[(part * 2 + 1) * LANES + lane];
+    }
 }
 
 // Rows of the kept labels' log-probabilities and probabilities.

@@ -1,0 +1,1 @@
+"""Domains turn scores into marginals: independent simplices, a chain, or a tree."""

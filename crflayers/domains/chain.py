@@ -1,0 +1,92 @@
+"""Forward-backward and Viterbi on a batch of chains, in O(T·L²)."""
+
+import torch
+from torch import Tensor
+
+from .structured import Structured, take, unpack
+
+_SAFE_RANGE = {torch.float32: 30.0, torch.float64: 300.0}
+
+
+def _log_messages(nodes: Tensor, transitions: Tensor, as_products: bool) -> tuple[Tensor, Tensor]:
+    """What each step hears from the steps before it, and the log of the mass that the step adds.
+
+    Every step is normalised, so nothing grows with the length. `transitions` is (L,L), or
+    (B,T,L,L) for the edges into each step.
+    """
+    peaks = nodes.detach().amax(-1, keepdim=True)
+    nodes = nodes - peaks
+    if as_products:
+        shift = transitions.detach().amax()
+        factors, heard = (transitions - shift).exp(), [torch.ones_like(nodes[:, 0])]
+        for step in nodes[:, :-1].exp().unbind(1):
+            belief = heard[-1] * step
+            heard.append((belief / belief.sum(-1, keepdim=True)) @ factors)
+        messages = torch.stack(heard, 1).log()
+        messages = torch.cat([messages[:, :1], messages[:, 1:] + shift], 1)
+    else:
+        edges = transitions.unbind(1)[1:] if transitions.dim() > 2 else [transitions] * (nodes.shape[1] - 1)
+        heard = [torch.zeros_like(nodes[:, 0])]
+        for step, edge in zip(nodes.unbind(1), edges, strict=False):
+            heard.append(((heard[-1] + step).log_softmax(-1)[:, :, None] + edge).logsumexp(1))
+        messages = torch.stack(heard, 1)
+    return messages, (messages + nodes).logsumexp(-1) + peaks[..., 0]
+
+
+class Chain(Structured):
+    """Masked steps are skipped: the real ones are moved to the front, so the recursions need no masks."""
+
+    def __init__(self, transitions: Tensor, mask: Tensor) -> None:
+        steps = torch.arange(mask.shape[1], device=mask.device)
+        self.order = (~mask).to(torch.uint8).argsort(dim=1, stable=True)
+        self.place = self.order.argsort(dim=1)
+        lengths = mask.sum(1, keepdim=True)
+        self.inside = steps < lengths
+        self.mirror = (lengths - 1 - steps).where(self.inside, steps)
+        super().__init__(transitions, take(self.order, self.place - 1).where(mask & (self.place > 0), -1), mask)
+        # With transitions in a narrow range, a term that underflows in a matrix product is also
+        # negligible, and the product is several times faster than logsumexp.
+        self.as_products = (
+            not torch.compiler.is_compiling()
+            and not transitions.is_meta
+            and bool(self.transitions.max() - self.transitions.min() < _SAFE_RANGE[transitions.dtype])
+        )
+
+    def _compact(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        nodes, edges = unpack(take(scores, self.order), self.labels)
+        return nodes, self.transitions if edges is None else self.transitions + edges
+
+    def _messages(self, nodes: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
+        return _log_messages(nodes, edges, self.as_products and edges.dim() == 2)
+
+    def log_partition(self, scores: Tensor) -> Tensor:
+        return self._messages(*self._compact(scores))[1].where(self.inside, 0).sum(-1)
+
+    def sum_product(self, scores: Tensor, with_edges: bool) -> tuple[Tensor, Tensor | None]:
+        nodes, edges = self._compact(scores)
+        nodes = nodes - nodes.detach().amax(-1, keepdim=True)
+        reversed_edges = edges if edges.dim() == 2 else take(edges, self.mirror).roll(1, 1)
+        before = self._messages(nodes, edges)[0] + nodes
+        after = take(self._messages(take(nodes, self.mirror), reversed_edges.mT)[0], self.mirror)
+        marginals = take((before + after).softmax(-1), self.place) * self.mask[..., None]
+        if not with_edges:
+            return marginals, None
+        pairs = before.roll(1, 1)[..., :, None] + edges + (nodes + after)[..., None, :]
+        pairs = take(pairs.flatten(-2).softmax(-1), self.place) * (self.parents >= 0)[..., None]
+        return marginals, pairs.unflatten(-1, (self.labels, self.labels))
+
+    def viterbi(self, scores: Tensor) -> Tensor:
+        nodes, edges = (part.detach() for part in self._compact(scores))
+        into = edges.unbind(1) if edges.dim() > 2 else [edges] * nodes.shape[1]
+        # Only the maxima go forward. The way back recomputes the one argmax per step that it needs.
+        best = [nodes[:, 0]]
+        for t, step in enumerate(nodes.unbind(1)[1:], start=1):
+            previous = best[-1] - best[-1].amax(-1, keepdim=True) if t % 8 == 0 else best[-1]
+            best.append((previous[:, :, None] + into[t]).amax(1) + step)
+        rows, inside = torch.arange(len(nodes), device=nodes.device), self.inside[..., None].unbind(1)
+        columns = edges.mT.contiguous()
+        path = [best[-1].argmax(-1)]
+        for t in range(len(best) - 1, 0, -1):
+            arrival = columns[rows, t, path[-1]] if edges.dim() > 2 else columns.index_select(0, path[-1])
+            path.append(torch.addcmul(best[t - 1], arrival, inside[t]).argmax(-1))
+        return take(torch.stack(path[::-1], 1), self.place).where(self.mask, -1)

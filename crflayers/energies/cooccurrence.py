@@ -1,0 +1,44 @@
+"""A prior on which labels appear together."""
+
+import torch
+from torch import Tensor, nn
+
+from .base import EnergyModule, Inputs, QuadraticTerm, gershgorin
+
+
+class CoOccurrence(EnergyModule):
+    """(1/2N) Σₛₜ cost[s,t] nₛ nₜ, where nₛ is the expected number of the N nodes with label s.
+
+    A node pays cost[s,t] for label s times the share of the image that has label t. Positive costs
+    repel, which can make `mf` oscillate; the proximal solvers converge. O(N·L) per iteration.
+
+    Args:
+        cost: (L,L), made symmetric.
+        learn: whether training changes it.
+    """
+
+    def __init__(self, cost: Tensor, *, learn: bool = True) -> None:
+        super().__init__()
+        cost = torch.as_tensor(cost, dtype=torch.get_default_dtype())
+        if cost.dim() != 2 or cost.shape[0] != cost.shape[1] or not cost.isfinite().all():
+            raise ValueError(f"cost must be a finite (L,L) matrix, got shape {tuple(cost.shape)}")
+        self.cost = nn.Parameter(cost.detach().clone(), requires_grad=learn)
+
+    def bind(self, inputs: Inputs) -> QuadraticTerm:
+        if len(self.cost) != inputs.labels:
+            raise ValueError(f"the co-occurrence cost is for {len(self.cost)} labels, the model has {inputs.labels}")
+        return _CoOccurrence((self.cost + self.cost.T) / 2, inputs.mask)
+
+
+class _CoOccurrence(QuadraticTerm):
+    def __init__(self, cost: Tensor, mask: Tensor | None) -> None:
+        self.cost, self.mask = cost, mask
+
+    def gradient(self, x: Tensor) -> Tensor:
+        real = torch.ones_like(x[..., :1]) if self.mask is None else self.mask[..., None].to(x)
+        labels = len(self.cost)
+        shares = (x[..., :labels] * real).sum(-2, keepdim=True) / real.sum(-2, keepdim=True).clamp(min=1)
+        return real * nn.functional.pad(shares @ self.cost.to(x), (0, x.shape[-1] - labels))
+
+    def eigenvalue_bounds(self) -> tuple[Tensor, Tensor]:
+        return gershgorin(self.cost)

@@ -1,0 +1,109 @@
+"""Factors on a sparse graph, in time and memory linear in their tables."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .base import QuadraticTerm, Term
+
+
+def _contract_last(tables: Tensor, rows: Tensor, order: int) -> Tensor:
+    """Sums the last of the `order` label axes of (..., m, L₁, ..., Lₖ) against (..., m, Lₖ)."""
+    if rows.shape[-1] <= 4 or order != 2:  # matrix products are slow on tiny matrices
+        return (tables * rows.unflatten(-1, (*[1] * (order - 1), rows.shape[-1]))).sum(-1)
+    return torch.einsum("...mst,...mt->...ms", tables, rows)
+
+
+class Factors(Term):
+    """m factors of one order k: Σ_f Σ_s tables[f, s₁, ..., sₖ] Πⱼ x[scopes[j, f], sⱼ].
+
+    Args:
+        scopes: (k, m) node indices, distinct within a factor.
+        tables: (..., m, L₁, ..., Lₖ) energies. An axis may be shorter than the model's label count.
+            +inf forbids a combination.
+    """
+
+    def __init__(self, scopes: Tensor, tables: Tensor) -> None:
+        if scopes.dim() != 2 or scopes.is_floating_point() or len(scopes) == 0:
+            raise ValueError(f"scopes must be integers of shape (order, factors), got {scopes.dtype} {tuple(scopes.shape)}")
+        self.order = len(scopes)
+        if tables.dim() <= self.order or tables.shape[-self.order - 1] != scopes.shape[1]:
+            raise ValueError(
+                f"{scopes.shape[1]} factors over {self.order} nodes need tables (..., {scopes.shape[1]}"
+                f"{', L' * self.order}), got {tuple(tables.shape)}"
+            )
+        if (scopes.sort(0).values.diff(dim=0) == 0).any():
+            raise ValueError("a factor or edge names one node twice; put that energy in the unary term")
+        if (tables.isnan() | tables.isneginf()).any():
+            raise ValueError("energies must not be NaN or -inf (+inf forbids a state)")
+        self.nodes, self.tables = scopes.long().to(tables.device), tables
+        self.forbidden = tables.isinf() if tables.isinf().any() else None
+        self.batch_shape = tables.shape[: -self.order - 1]
+
+    def spread(self, nodes: int) -> Tensor:
+        """(..., nodes): how much these factors' finite energies can change when one node changes."""
+        finite = self.tables.nan_to_num(posinf=0).flatten(-self.order)
+        ranges = finite.amax(-1).clamp(min=0) - finite.amin(-1).clamp(max=0)
+        return ranges.new_zeros(*self.batch_shape, nodes).index_add(-1, self.nodes.flatten(), ranges.tile(self.order))
+
+    def softened(self, penalty: Tensor, like: Tensor) -> "Factors":
+        """The term that solvers see: in the dtype of `like`, with a finite penalty on what is forbidden."""
+        tables = self.tables.to(like)
+        if self.forbidden is not None:
+            tables = tables.where(~self.forbidden, penalty[(..., *[None] * (self.order + 1))])
+        soft = (Edges if self.order == 2 else Factors)(self.nodes, tables)
+        soft.forbidden = self.forbidden
+        return soft
+
+    def scopes(self) -> Tensor:
+        return self.nodes
+
+    def _rows(self, x: Tensor) -> list[Tensor]:
+        sizes = self.tables.shape[-self.order :]
+        return [x[..., :size].index_select(-2, nodes) for nodes, size in zip(self.nodes, sizes, strict=True)]
+
+    def _message(self, tables: Tensor, rows: list[Tensor], target: int) -> Tensor:
+        tables = tables.movedim(target - self.order, -self.order)
+        others = rows[:target] + rows[target + 1 :]
+        for order in range(self.order, 1, -1):
+            tables = _contract_last(tables, others[order - 2], order)
+        return tables
+
+    def _expectation(self, tables: Tensor, x: Tensor) -> Tensor:
+        rows = self._rows(x)
+        return (self._message(tables, rows, 0) * rows[0]).sum((-2, -1))
+
+    def value(self, x: Tensor) -> Tensor:
+        return self._expectation(self.tables, x)
+
+    def exact_value(self, x: Tensor) -> Tensor:
+        if self.forbidden is None:
+            return self.value(x)
+        clashes = self._expectation(self.forbidden.to(x), (x > 0).to(x))
+        return self.value(x).masked_fill(clashes > 0, torch.inf)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        rows, gradient = self._rows(x), torch.zeros_like(x)
+        for target, nodes in enumerate(self.nodes):
+            message = self._message(self.tables, rows, target).expand_as(rows[target])
+            if message.shape[-1] < x.shape[-1]:
+                message = pad(message, (0, x.shape[-1] - message.shape[-1]))
+            gradient = gradient.scatter_add(-2, nodes[:, None].expand_as(message), message)
+        return gradient
+
+
+class Edges(Factors, QuadraticTerm):
+    """Factors of order two."""
+
+
+class Ridge(QuadraticTerm):
+    """½c‖x‖², which is constant on labellings and shifts the spectrum by c."""
+
+    def __init__(self, shift: Tensor) -> None:
+        self.shift = shift
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.shift[..., None, None] * x
+
+    def eigenvalue_bounds(self) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(self.shift), self.shift

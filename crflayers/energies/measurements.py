@@ -1,0 +1,118 @@
+"""Convex energies of linear measurements of the marginals."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .base import EnergyModule, Inputs
+from .weights import Weight, WeightedEnergy
+
+
+def smoothed_hinge(z: Tensor) -> Tensor:
+    """0 for z ≥ 1, (1 − z)²/2 down to z = 0, and ½ − z below."""
+    shortfall = (1 - z).clamp(min=0)
+    return torch.where(shortfall < 1, 0.5 * shortfall.square(), shortfall - 0.5)
+
+
+def _floats(values: Tensor | Sequence | float) -> Tensor:
+    return torch.as_tensor(values, dtype=torch.get_default_dtype()).detach().clone()
+
+
+class LinearMeasurements(WeightedEnergy):
+    """Soft constraints aⱼ·μ ≥ minimumⱼ: Σⱼ ψⱼ hinge(1 + aⱼ·μ − minimumⱼ), with the smoothed hinge.
+
+    Args:
+        nodes: (J,L) coefficients of the label counts, or (J,T,L) of each position.
+        minimum: one value, or one per constraint. The default of 1 gives the plain hinge of aⱼ·μ.
+        edges: (J,L,L) coefficients of the counts of transitions, on a chain or tree.
+    """
+
+    nodes: Tensor
+    minimum: Tensor
+    edges: Tensor | None
+
+    def __init__(
+        self, nodes: Tensor, minimum: float | Sequence[float] = 1.0, *, edges: Tensor | None = None, weight: Weight = 1.0
+    ) -> None:
+        nodes = _floats(nodes)
+        if nodes.dim() not in (2, 3):
+            raise ValueError(f"nodes must be (constraints, labels) or (constraints, steps, labels), got {tuple(nodes.shape)}")
+        super().__init__(weight, len(nodes))
+        self.register_buffer("nodes", nodes)
+        self.register_buffer("minimum", _floats(minimum))
+        self.register_buffer("edges", None if edges is None else _floats(edges))
+        self.uses_edges = edges is not None
+
+    def losses(self, inputs: Inputs) -> Callable[..., Tensor]:
+        if self.nodes.shape[-1] != inputs.labels:
+            raise ValueError(f"the measurements are for {self.nodes.shape[-1]} labels, the model has {inputs.labels}")
+        return self._losses
+
+    def _losses(self, nodes: Tensor, edges: Tensor | None = None) -> Tensor:
+        seen = nodes.sum(-2) if self.nodes.dim() == 2 else nodes.flatten(-2)
+        measured = seen @ self.nodes.flatten(1).T.to(nodes)
+        if edges is not None and self.edges is not None:
+            measured = measured + edges.sum(-3).flatten(-2) @ self.edges.flatten(1).T.to(nodes)
+        return smoothed_hinge(1 + measured - self.minimum.to(nodes))
+
+
+class AreaPrior(WeightedEnergy):
+    """(N/2) Σₛ ψₛ dₛ², where dₛ is how far the share of the N nodes with label s lies outside [low, high].
+
+    `low` and `high` are (L,), or (B,L) for each image of a batch. A pixel feels a force of ψ·d logits.
+    """
+
+    low: Tensor
+    high: Tensor
+
+    def __init__(self, low: Tensor | Sequence[float], high: Tensor | Sequence[float], *, weight: Weight = 10.0) -> None:
+        low, high = _floats(low), _floats(high)
+        if low.dim() == 0 or low.shape != high.shape or (low > high).any():
+            raise ValueError("low and high must hold one share per label, with low ≤ high")
+        super().__init__(weight, low.shape[-1])
+        self.register_buffer("low", low)
+        self.register_buffer("high", high)
+
+    def losses(self, inputs: Inputs) -> Callable[..., Tensor]:
+        if self.low.shape[-1] != inputs.labels:
+            raise ValueError(f"the area prior is for {self.low.shape[-1]} labels, the model has {inputs.labels}")
+
+        def losses(x: Tensor) -> Tensor:
+            size = x.shape[-2] if inputs.mask is None else inputs.mask.sum(-1, keepdim=True).clamp(min=1)
+            shares = x.sum(-2) / size
+            return 0.5 * size * (shares - shares.clamp(self.low.to(x), self.high.to(x))).square()
+
+        return losses
+
+
+class PoissonCounts(EnergyModule):
+    """The observations of a collective graphical model: counts ~ Poisson(rate · population · μ + background).
+
+    The energy is their negative log-likelihood per individual, up to a constant.
+
+    Args:
+        counts: (..., T, L), or None to take them from the layer's `features` argument.
+        background: the expected count where nobody is; it keeps the gradient finite.
+    """
+
+    counts: Tensor | None
+
+    def __init__(self, counts: Tensor | None, population: float, *, rate: float = 1.0, background: float = 0.1) -> None:
+        super().__init__()
+        if min(population, rate, background) <= 0:
+            raise ValueError(f"population, rate and background must be positive, got {population}, {rate}, {background}")
+        self.register_buffer("counts", None if counts is None else _floats(counts), persistent=False)
+        self.population, self.rate, self.background = population, rate, background
+
+    def bind(self, inputs: Inputs) -> Callable[[Tensor], Tensor]:
+        counts = inputs.features if self.counts is None else self.counts
+        if counts is None:
+            raise ValueError("PoissonCounts has no counts: give them to it, or to the layer as `features`")
+        observed = counts if inputs.mask is None else counts.where(inputs.mask[..., None], 0)
+
+        def energy(x: Tensor) -> Tensor:
+            seen = self.rate * self.population * x
+            return (seen - observed.to(x) * (seen + self.background).log()).sum((-2, -1)) / self.population
+
+        return energy

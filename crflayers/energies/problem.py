@@ -1,0 +1,78 @@
+"""An energy over a domain: everything that a solver sees."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..domains.base import Domain, total
+from ..domains.simplex import Simplices
+from ..ops.structures import IDENTITY, IMPOSSIBLE
+from .base import QuadraticTerm, Term, activated
+
+
+class Problem:
+    """E(x) = −⟨scores, x⟩ + Σ terms(x), for marginals x of shape (..., nodes, labels).
+
+    Attributes:
+        scores: minus the unary energies, with IMPOSSIBLE for a forbidden label.
+        start: the scores to start from, or None for the solver's own choice.
+        start_marginals: their marginals, where the caller has them already.
+        dense: whether this is a dense CRF. Its nodes cannot be visited one by one, and its energy
+            is concave or nearly so, which makes full steps safe.
+    """
+
+    def __init__(
+        self,
+        scores: Tensor,
+        terms: Sequence[Term],
+        domain: Domain | None = None,
+        *,
+        start: Tensor | None = None,
+        start_marginals: Tensor | None = None,
+        dense: bool = False,
+    ) -> None:
+        self.scores, self.terms, self.domain = scores, list(terms), domain or Simplices()
+        self.start, self.start_marginals, self.dense = start, start_marginals, dense
+
+    def plus(self, term: Term) -> "Problem":
+        terms = [*self.terms, term]
+        return Problem(self.scores, terms, self.domain, start=self.start, dense=self.dense)
+
+    def initial(self) -> tuple[Tensor, Tensor]:
+        """The marginals and scores that solvers start from."""
+        scores = self.scores if self.start is None else self.start
+        return self.domain.marginals(scores) if self.start_marginals is None else self.start_marginals, scores
+
+    def allowed(self) -> Tensor:
+        return ~(self.scores < IMPOSSIBLE / 2)
+
+    def is_quadratic(self) -> bool:
+        return all(isinstance(term, QuadraticTerm) for term in self.terms)
+
+    def value(self, x: Tensor) -> Tensor:
+        return sum((term.value(x) for term in self.terms), -total(self.scores * x))
+
+    def exact_value(self, x: Tensor) -> Tensor:
+        unary = -total(self.scores * x).masked_fill(total((x > 0) & ~self.allowed()) > 0, -torch.inf)
+        return sum((term.exact_value(x) for term in self.terms), unary)
+
+    def energy(self, labels: Tensor) -> Tensor:
+        return self.exact_value(self.domain.indicator(labels, self.scores)) + self.domain.energy(labels)
+
+    def term_gradient(self, x: Tensor) -> Tensor:
+        """∇E(x) without the unary term: Px, for a quadratic energy."""
+        gradients = [term.gradient(x) for term in self.terms] or [torch.zeros_like(x)]
+        return sum(gradients[1:], gradients[0])
+
+    def field(self, x: Tensor, gain: Tensor | None = None, activation: int = IDENTITY) -> Tensor:
+        """activation(−gain · ∇E(x)), in one operator where the first term allows."""
+        base = self.scores
+        for term in self.terms[1:]:
+            base = base - term.gradient(x)
+        return self.terms[0].respond(x, base, gain, activation) if self.terms else activated(base, gain, activation)
+
+    def parabola(self, x: Tensor, direction: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope and curvature of a quadratic E(x + α·direction), exact also where P is not symmetric."""
+        pushed = self.term_gradient(direction)
+        return 0.5 * total(x * pushed - direction * (field + self.scores)), total(direction * pushed)

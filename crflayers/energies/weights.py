@@ -1,0 +1,71 @@
+"""The weights ψ of non-local energies: learned constants, or functions of the input."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..parameters import Positive
+from .base import EnergyModule, Inputs
+
+Weight = float | Sequence[float] | Tensor | nn.Module
+
+
+class MeanMapWeight(nn.Module):
+    """ψ = softplus(w · mean_t φ(features_t) + b), with φ random Fourier features of an RBF kernel.
+
+    Args:
+        in_features: the width of the layer's `features` argument, (B,T,in_features).
+        outputs: how many weights the energy has.
+        bandwidth: of the kernel exp(−|a − b|²/2·bandwidth²).
+        initial: the weight before training.
+    """
+
+    projection: Tensor
+    phase: Tensor
+
+    def __init__(
+        self, in_features: int, outputs: int = 1, *, bandwidth: float = 1.0, components: int = 1000, initial: float = 1.0
+    ) -> None:
+        super().__init__()
+        if bandwidth <= 0 or initial <= 0:
+            raise ValueError(f"bandwidth and initial must be positive, got {bandwidth} and {initial}")
+        self.register_buffer("projection", torch.randn(in_features, components) / bandwidth)
+        self.register_buffer("phase", torch.rand(components) * 2 * math.pi)
+        self.linear = nn.Linear(components, outputs)
+        nn.init.zeros_(self.linear.weight)
+        nn.init.constant_(self.linear.bias, initial + math.log(-math.expm1(-initial)))
+
+    def forward(self, features: Tensor, mask: Tensor) -> Tensor:
+        features = features.to(self.projection).where(mask[..., None], 0)
+        waves = (features @ self.projection + self.phase).cos() * mask[..., None]
+        mean_map = waves.sum(-2) / mask.sum(-1, keepdim=True).clamp(min=1) * math.sqrt(2 / len(self.phase))
+        return nn.functional.softplus(self.linear(mean_map))
+
+
+class WeightedEnergy(EnergyModule):
+    """Σⱼ ψⱼ ℓⱼ(μ). `weight` is the start of a learned positive ψ, or a module (features, mask) → (B,J)."""
+
+    def __init__(self, weight: Weight, count: int = 1) -> None:
+        super().__init__()
+        if not isinstance(weight, nn.Module):
+            values = torch.as_tensor(weight, dtype=torch.get_default_dtype())
+            if values.numel() not in (1, count):
+                raise ValueError(f"weight needs 1 or {count} values, got {values.numel()}")
+            weight = Positive(values.flatten().expand(count), "weight").requires_grad_()
+        self.weight = weight
+
+    def losses(self, inputs: Inputs) -> Callable[..., Tensor]:
+        """The function from marginals to the (..., J) values ℓⱼ."""
+        raise NotImplementedError
+
+    def bind(self, inputs: Inputs) -> Callable[..., Tensor]:
+        losses, weight = self.losses(inputs), self.weight
+        if isinstance(weight, Positive):
+            return lambda *marginals: (losses(*marginals) * weight(marginals[0])).sum(-1)
+        if inputs.features is None:
+            raise ValueError(f"the weight of {type(self).__name__} depends on the input: pass `features`")
+        mask = torch.ones_like(inputs.features[..., 0], dtype=torch.bool) if inputs.mask is None else inputs.mask
+        psi = weight(inputs.features, mask)
+        return lambda *marginals: (losses(*marginals) * psi.to(marginals[0])).sum(-1)

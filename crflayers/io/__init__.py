@@ -1,0 +1,1 @@
+"""Reads and writes users' files. Errors name the file; writes are atomic."""

@@ -1,0 +1,44 @@
+"""Opens torch files without running their code, and finds the CRF in a training checkpoint."""
+
+import pickle
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .files import PathSpec, existing_file
+
+FORMAT = 1
+KEY = "crflayers"
+"""A checkpoint's entry of {"format": FORMAT, "config": the run's config, "crf": DenseCRF's arguments or None}."""
+
+
+def load_tensors(path: PathSpec) -> Any:
+    path = existing_file(path)
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise ValueError(f"{path} holds more than tensors and plain data, or is damaged; its code will not be run") from None
+    except Exception as error:  # a damaged archive raises nearly anything
+        raise ValueError(f"{path} is not a readable torch file ({type(error).__name__})") from None
+
+
+def read_checkpoint(path: PathSpec) -> dict[str, Any]:
+    checkpoint = load_tensors(path)
+    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get(KEY), dict):
+        raise ValueError(f"{path} is not a checkpoint of `crflayers train`")
+    if checkpoint[KEY].get("format") != FORMAT:
+        raise ValueError(f"{path} has format {checkpoint[KEY].get('format')}, not {FORMAT}; upgrade crflayers")
+    return checkpoint
+
+
+def with_prefix(state: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
+
+
+def read_crf(path: PathSpec) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The arguments and the state dict of a checkpoint's DenseCRF."""
+    checkpoint = read_checkpoint(path)
+    if checkpoint[KEY]["crf"] is None:
+        raise ValueError(f"{path} was trained without a CRF")
+    return checkpoint[KEY]["crf"], with_prefix(checkpoint["state_dict"], "crf.")

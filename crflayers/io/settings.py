@@ -1,0 +1,65 @@
+"""Named presets and parameter files: both are keyword arguments of DenseCRF."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from .files import PathSpec, read_text, write_text
+
+FORMAT = 1
+MAX_BYTES = 1 << 20
+_KEYS = {"solver": (str, dict), "iterations": (int,), "kernels": (list,), "skip": (bool, type(None))}
+
+
+def two_kernels(
+    sigma_space: float, sigma_color: float, bilateral_weight: float, sigma: float, spatial_weight: float
+) -> list[dict[str, Any]]:
+    return [
+        {"type": "bilateral", "sigma_space": sigma_space, "sigma_color": sigma_color, "weight": bilateral_weight},
+        {"type": "spatial", "sigma": sigma, "weight": spatial_weight},
+    ]
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {"solver": "l2fw", "iterations": 5, "kernels": two_kernels(40, 5, 4, 1.5, 2)},
+    "deeplab": {"solver": "mf", "iterations": 10, "kernels": two_kernels(67, 3, 4, 1, 3)},
+    "readme": {"solver": "mf", "iterations": 5, "kernels": two_kernels(80, 13, 10, 3, 3)},
+}
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    keys = [key for key, _ in pairs]
+    if repeated := [key for key in keys if keys.count(key) > 1]:
+        raise ValueError(f"{repeated[0]!r} is given twice")
+    return dict(pairs)
+
+
+def read_settings(path: PathSpec) -> dict[str, Any]:
+    text = read_text(path, MAX_BYTES, ascii_only=True)
+    try:
+        content = json.loads(text, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not a JSON parameter file: {error}") from None
+    if not isinstance(content, dict) or "kernels" not in content:
+        raise ValueError(f'{path} is not a parameter file: it has no "kernels"')
+    if content.pop("format", FORMAT) != FORMAT:
+        raise ValueError(f"{path} is not in format {FORMAT}; a newer crflayers may read it")
+    content.pop("notes", None)
+    for key, value in content.items():
+        if key not in _KEYS:
+            raise ValueError(f"{path}: unknown key {key!r}; the keys are format, notes, {', '.join(_KEYS)}")
+        if not isinstance(value, _KEYS[key]):
+            raise ValueError(f"{path}: {key} cannot be {value!r}")
+    return content
+
+
+def write_settings(path: PathSpec, settings: dict[str, Any], notes: dict[str, Any]) -> None:
+    write_text(path, json.dumps({"format": FORMAT, **settings, "notes": notes}, indent=2) + "\n")
+
+
+def preset_or_file(name: PathSpec) -> dict[str, Any]:
+    if name in PRESETS:
+        return dict(PRESETS[str(name)])
+    if not Path(name).expanduser().exists():
+        raise ValueError(f"{name} is neither a parameter file nor a preset ({', '.join(PRESETS)})")
+    return read_settings(name)

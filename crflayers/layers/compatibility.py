@@ -1,0 +1,35 @@
+"""How much one label draws another."""
+
+import torch
+from torch import Tensor, nn
+
+KINDS = ("potts", "diagonal", "full")
+
+
+class Compatibility(nn.Module):
+    """The affinity A between labels. It starts as the Potts model, A = I, plus Gaussian `noise`.
+
+    A pair with labels (s, t) has energy −weight · A[s,t] · kernel. A is made symmetric, and so is a
+    per-class weight: pair (s, t) gets the mean of the two.
+    """
+
+    def __init__(self, labels: int, kind: str, noise: float) -> None:
+        super().__init__()
+        if kind not in KINDS:
+            raise ValueError(f"compatibility must be one of {', '.join(KINDS)}; got {kind!r}")
+        if noise < 0 or (noise > 0 and kind == "potts"):
+            raise ValueError(f"compatibility_noise must be ≥ 0, and needs a diagonal or full compatibility; got {noise}")
+        self.labels, self.kind = labels, kind
+        potts = torch.eye(labels) if kind == "full" else torch.ones(labels)
+        self.affinity = None if kind == "potts" else nn.Parameter(potts + noise * torch.randn_like(potts) if noise else potts)
+
+    def forward(self, weight: Tensor, like: Tensor) -> Tensor:
+        """A kernel's mix: (L,) for a diagonal, otherwise (L,L)."""
+        weight = weight.to(like).expand(self.labels)
+        if self.affinity is None:
+            return weight
+        affinity = self.affinity.to(like)
+        return weight * affinity if self.kind == "diagonal" else (affinity + affinity.T) * (weight[:, None] + weight) / 4
+
+    def extra_repr(self) -> str:
+        return self.kind

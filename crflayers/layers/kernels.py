@@ -1,0 +1,141 @@
+"""The Gaussian kernels of a dense CRF: exp(−d²/2σ²), times a weight."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..ops.filters import Filter, check_normalization, grid_filter, lattice_filter
+from ..parameters import Positive
+
+Numbers = float | Sequence[float] | Tensor
+
+
+class Guide(NamedTuple):
+    """What kernels are built from."""
+
+    shape: Sequence[int]
+    like: Tensor  # (B,...), in the working dtype and on the device
+    image: Tensor | None  # (B,channels,N), as given
+    levels: Tensor | None  # the same in 8-bit levels
+    mask: Tensor | None  # (B,N)
+    spacing: Tensor | None  # (axes,)
+
+    def select(self, index: int) -> "Guide":
+        like = self.like[index : index + 1]
+        image, levels, mask = (None if t is None else t[index : index + 1] for t in (self.image, self.levels, self.mask))
+        return Guide(self.shape, like, image, levels, mask, self.spacing)
+
+
+def _expanded(sigma: Positive, name: str, count: int, what: str, like: Tensor) -> Tensor:
+    values = sigma(like).flatten()
+    if len(values) not in (1, count):
+        raise ValueError(f"{name} has {len(values)} values, but the input has {count} {what}")
+    return values.expand(count)
+
+
+def _in_pixels(sigma: Positive, name: str, guide: Guide) -> Tensor:
+    values = _expanded(sigma, name, len(guide.shape), "spatial axes", guide.like)
+    return values if guide.spacing is None else values / guide.spacing
+
+
+class Kernel(nn.Module):
+    """`weight` is one number or one per class; a positive one smooths. See `permutohedral_filter` for `normalization`."""
+
+    def __init__(self, weight: Numbers, normalization: str) -> None:
+        super().__init__()
+        values = torch.as_tensor(weight, dtype=torch.get_default_dtype()).detach().clone()
+        if values.dim() > 1 or (not values.is_meta and not values.isfinite().all()):
+            raise ValueError(f"weight must be a finite number, or one per class; got {weight!r}")
+        self.weight, self.normalization = nn.Parameter(values), check_normalization(normalization)
+
+    def feature_count(self, axes: int, channels: int) -> int:
+        """How many features its lattice has; zero if it has none."""
+        return 0
+
+    def reach(self) -> Positive | None:
+        """The spatial bandwidth, if it has one."""
+        return None
+
+    def build(self, guide: Guide) -> Filter:
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return "" if self.weight.is_meta else f"weight={self.weight.detach().cpu().float().numpy()}"
+
+
+class SpatialKernel(Kernel):
+    """Smooths by position alone, by an exact separable convolution. `sigma` is in pixels, one or one per axis."""
+
+    def __init__(self, sigma: Numbers = 1.5, weight: Numbers = 2.0, *, normalization: str = "symmetric") -> None:
+        super().__init__(weight, normalization)
+        self.sigma = Positive(sigma, "sigma")
+
+    def reach(self) -> Positive:
+        return self.sigma
+
+    def build(self, guide: Guide) -> Filter:
+        sigma = _in_pixels(self.sigma, "sigma", guide)
+        return grid_filter(guide.like.shape[0], guide.shape, sigma, guide.mask, self.normalization)
+
+
+class BilateralKernel(Kernel):
+    """Joins pixels that are near and alike, on the lattice.
+
+    `sigma_space` is in pixels, one or one per axis; `sigma_color` in 8-bit levels, one or one per channel.
+    """
+
+    def __init__(
+        self, sigma_space: Numbers = 40.0, sigma_color: Numbers = 5.0, weight: Numbers = 4.0, *, normalization: str = "symmetric"
+    ) -> None:
+        super().__init__(weight, normalization)
+        self.sigma_space, self.sigma_color = Positive(sigma_space, "sigma_space"), Positive(sigma_color, "sigma_color")
+
+    def feature_count(self, axes: int, channels: int) -> int:
+        return axes + channels
+
+    def reach(self) -> Positive:
+        return self.sigma_space
+
+    def build(self, guide: Guide) -> Filter:
+        assert guide.levels is not None
+        batch, channels, _ = guide.levels.shape
+        space = _in_pixels(self.sigma_space, "sigma_space", guide)
+        color = _expanded(self.sigma_color, "sigma_color", channels, "channels", guide.like)
+        axes = [torch.arange(size, device=space.device) / sigma for size, sigma in zip(guide.shape, space, strict=True)]
+        # The lattice depends on the order of the features: (x, y, colours) is pydensecrf's.
+        positions = [p.expand(batch, 1, *guide.shape) for p in reversed(torch.meshgrid(*axes, indexing="ij"))]
+        colours = (guide.levels / color[:, None]).unflatten(2, guide.shape)
+        return lattice_filter(torch.cat([*positions, colours], dim=1).flatten(2), guide.mask, self.normalization)
+
+
+class FeatureKernel(Kernel):
+    """Uses the channels of the image alone, in their own units: for point clouds and learned embeddings."""
+
+    def __init__(self, sigma: Numbers = 1.0, weight: Numbers = 1.0, *, normalization: str = "symmetric") -> None:
+        super().__init__(weight, normalization)
+        self.sigma = Positive(sigma, "sigma")
+
+    def feature_count(self, axes: int, channels: int) -> int:
+        return channels
+
+    def build(self, guide: Guide) -> Filter:
+        assert guide.image is not None
+        sigma = _expanded(self.sigma, "sigma", guide.image.shape[1], "channels", guide.like)
+        return lattice_filter(guide.image / sigma[:, None], guide.mask, self.normalization)
+
+
+_BY_NAME: dict[str, type[Kernel]] = {"spatial": SpatialKernel, "bilateral": BilateralKernel, "feature": FeatureKernel}
+
+
+def as_kernel(kernel: Kernel | Mapping[str, Any]) -> Kernel:
+    """From a Kernel, or a mapping such as {"type": "spatial", "sigma": 1, "weight": 3}."""
+    if isinstance(kernel, Kernel):
+        return kernel
+    if not isinstance(kernel, Mapping) or kernel.get("type") not in _BY_NAME:
+        raise ValueError(f"a kernel is a Kernel or a mapping whose type is one of {', '.join(_BY_NAME)}; got {kernel!r}")
+    try:
+        return _BY_NAME[kernel["type"]](**{key: value for key, value in kernel.items() if key != "type"})
+    except TypeError as error:
+        raise ValueError(f"bad {kernel['type']} kernel {dict(kernel)!r}: {error}") from None

@@ -1,0 +1,43 @@
+"""Mean field annealing (Bilbro et al.)."""
+
+import torch
+from torch import Tensor
+
+from ..domains.base import per_model
+from ..energies.problem import Problem
+from ..energies.spectrum import eigenvalue_range, scattered_signs
+from .base import Clock, Solver, State
+from .regularizers import Entropic
+
+
+class Annealing(Solver):
+    """x ← x + step · (softmax(−∇E(x)/T) − x), while T falls geometrically over the iterations.
+
+    Temperatures are fractions of |λ_min|/2, above which the free energy is convex, so the schedule
+    follows the model's scale. The random start of a restart would be forgotten at once; it acts as
+    a random field instead, which fades during the first four fifths of the schedule.
+    """
+
+    def __init__(self, hot: float = 1.0, cold: float = 0.01, step: float = 0.5) -> None:
+        super().__init__(Entropic())
+        if not 0 < cold <= hot or not 0 < step <= 1:
+            raise ValueError(f"annealing needs 0 < cold ≤ hot and a step in (0, 1]; got {cold}, {hot} and {step}")
+        self.hot, self.cold, self.size = hot, cold, step
+
+    def init(self, problem: Problem) -> State:
+        x, scores = problem.initial()
+        lowest, highest = eigenvalue_range(problem)
+        critical = per_model(torch.maximum(-lowest, 0.1 * highest) / 2 + 1e-6)
+        # Without the fixed part, a symmetric model would stay on its saddle point for ever.
+        disorder = 0.1 * (scores - problem.scores) + (0 if problem.dense else 1e-3 * scattered_signs(x))
+        return State(x, scores, (critical, disorder))
+
+    def step(self, problem: Problem, state: State, clock: Clock) -> State:
+        x, (critical, disorder) = state.marginals, state.memory
+        progress = clock.step / (clock.steps - 1) if clock.steps > 1 else 1
+        temperature = critical * self.hot * (self.cold / self.hot) ** progress
+        field = problem.field(x) + max(0, 1 - 1.25 * progress) ** 2 * critical * disorder
+        return State(torch.lerp(x, (field / temperature).softmax(-1), self.size), None, state.memory)
+
+    def movement(self, before: State, after: State) -> Tensor:
+        return after.marginals.new_full((), torch.inf)  # a hot model stands still without being solved

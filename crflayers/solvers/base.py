@@ -1,0 +1,75 @@
+"""What the loop asks of a solver."""
+
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from ..domains.simplex import Simplices
+from ..energies.problem import Problem
+from .regularizers import NoRegularizer, Regularizer
+
+
+class State(NamedTuple):
+    marginals: Tensor
+    scores: Tensor | None = None  # if set, the marginals are the domain's marginals of these
+    memory: tuple[Tensor, ...] = ()  # whatever else the solver carries
+
+
+class Clock(NamedTuple):
+    step: int  # from zero
+    steps: int
+
+    @property
+    def is_last(self) -> bool:
+        return self.step == self.steps - 1
+
+
+class Solver(nn.Module):
+    """A first-order method. It is a module because its options can be learned."""
+
+    exact_zeros = False
+    """Whether marginals can be exactly zero, where cross-entropy has no gradient."""
+    keeps_little = False
+    """Whether autograd keeps at most two tensors of the marginals' size per step."""
+    needs_sparse_graph = ""
+    """Why the solver cannot run on a dense CRF, if it cannot."""
+
+    regularizer: Regularizer
+
+    def __init__(self, regularizer: Regularizer | None = None) -> None:
+        super().__init__()
+        self.regularizer = regularizer or NoRegularizer()
+
+    def check(self, problem: Problem) -> None:
+        """Refuses, with the reason, a problem that the solver cannot work on."""
+        if not isinstance(problem.domain, Simplices):
+            raise ValueError(
+                f"{type(self).__name__} works on independent marginals; a chain or tree needs "
+                "bethe_rda, bethe_md or bethe_accelerated"
+            )
+
+    def relax(self, problem: Problem) -> Problem:
+        """The problem that the steps see."""
+        return problem
+
+    def init(self, problem: Problem) -> State:
+        return State(*problem.initial())
+
+    def step(self, problem: Problem, state: State, clock: Clock) -> State:
+        raise NotImplementedError
+
+    def movement(self, before: State, after: State) -> Tensor:
+        """What a stopping tolerance is compared with."""
+        return (after.marginals - before.marginals).abs().max()
+
+    def learn_steps(self, iterations: int) -> bool:
+        """Makes the step sizes trainable, and says whether there are any."""
+        return False
+
+
+def require_quadratic(solver: Solver, problem: Problem) -> None:
+    if not problem.is_quadratic():
+        raise ValueError(
+            f"{type(solver).__name__} needs a quadratic energy, and this one has higher-order or non-local terms; "
+            "use a Frank-Wolfe, proximal or Bethe solver"
+        )

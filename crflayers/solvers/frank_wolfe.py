@@ -1,0 +1,98 @@
+"""Regularised Frank-Wolfe (Lê-Huu and Alahari), of which mean field is a special case."""
+
+import torch
+
+from ..domains.base import per_model
+from ..energies.graph import Ridge
+from ..energies.problem import Problem
+from ..energies.spectrum import eigenvalue_range
+from .base import Clock, Solver, State, require_quadratic
+from .regularizers import Entropic, Euclidean, Regularizer
+from .steps import Constant, LearnedSteps, LineSearch, Move, StepRule, as_step_rule
+
+Step = float | str | StepRule | None
+
+
+class FrankWolfe(Solver):
+    """p = argmin ⟨∇E(x), p⟩ + r(p), then x ← x + α(p − x). It minimises E + r.
+
+    Without a regulariser this is vanilla Frank-Wolfe, whose p has no gradient to learn from.
+
+    Args:
+        step: a constant in (0, 1], "diminishing", "adaptive", "line_search", "length" or a StepRule.
+            The default is 1 in a dense CRF, and a line search on a graph, where full steps oscillate.
+    """
+
+    def __init__(self, regularizer: Regularizer | None = None, step: Step = None) -> None:
+        super().__init__(regularizer)
+        self.exact_zeros = self.regularizer.exact_zeros
+        self.rule = Constant(1) if step is None else as_step_rule(step)
+        self.rule_on_graphs = LineSearch() if step is None else None
+
+    @property
+    def keeps_little(self) -> bool:  # type: ignore[override]
+        return type(self.rule).scheduled is not StepRule.scheduled
+
+    def learn_steps(self, iterations: int) -> bool:
+        if not isinstance(self.rule, LearnedSteps):
+            initial = min(self.rule.size, 0.9) if isinstance(self.rule, Constant) else 0.9
+            self.rule, self.rule_on_graphs = LearnedSteps(iterations, initial), None
+        return True
+
+    def _rule(self, problem: Problem) -> StepRule:
+        return self.rule if problem.dense or self.rule_on_graphs is None else self.rule_on_graphs
+
+    def init(self, problem: Problem) -> State:
+        return State(*problem.initial(), self._rule(problem).prepare(problem))
+
+    def step(self, problem: Problem, state: State, clock: Clock) -> State:
+        x, rule, regularizer = state.marginals, self._rule(problem), self.regularizer
+        size = rule.scheduled(clock.step, x)
+        is_full = isinstance(size, float) and size == 1
+        if is_full and clock.is_last and isinstance(regularizer, Entropic):
+            scores = problem.field(x, regularizer.gain(x))  # kept, since the softmax may underflow
+            return State(problem.domain.marginals(scores), scores, state.memory)
+        if size is None:
+            field = problem.field(x)
+            p = regularizer.minimizer(field)
+            size = per_model(rule.measured(Move(problem, regularizer, x, p, field), state.memory))
+        else:
+            p = regularizer.best_response(problem, x)
+        return State(p if is_full else torch.lerp(x, p, size), None, state.memory)
+
+
+class MeanField(FrankWolfe):
+    """x ← softmax(−∇E(x)) at every node at once. A `step` below 1 damps it."""
+
+    def __init__(self, step: Step = 1.0) -> None:
+        super().__init__(Entropic(), step)
+
+
+class EntropicFrankWolfe(FrankWolfe):
+    """p = softmax(−∇E(x)/λ): mean field at temperature λ = `regularization`."""
+
+    def __init__(self, regularization: float = 0.7, step: Step = None) -> None:
+        super().__init__(Entropic(regularization), step)
+
+
+class EuclideanFrankWolfe(FrankWolfe):
+    """p = Π(−∇E(x)/λ), with Π the projection on the simplex and λ = `regularization`."""
+
+    def __init__(self, regularization: float = 1.0, step: Step = None) -> None:
+        super().__init__(Euclidean(regularization), step)
+
+
+def convexified(solver: Solver, problem: Problem) -> Problem:
+    """Adds the least multiple of ‖x‖² that makes the energy convex. Labellings keep their order."""
+    require_quadratic(solver, problem)
+    return problem.plus(Ridge(-eigenvalue_range(problem)[0]))
+
+
+class ConvexFrankWolfe(FrankWolfe):
+    """Vanilla Frank-Wolfe on the convex relaxation of the energy."""
+
+    def __init__(self, step: Step = "line_search") -> None:
+        super().__init__(None, step)
+
+    def relax(self, problem: Problem) -> Problem:
+        return convexified(self, problem)

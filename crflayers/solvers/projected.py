@@ -1,0 +1,118 @@
+"""First-order methods on the relaxed energy itself: the rivals in the Frank-Wolfe paper."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..domains.simplex import project
+from ..energies.problem import Problem
+from ..energies.spectrum import curvature_bound, eigenvalue_range
+from ..parameters import Positive
+from .base import Clock, Solver, State, require_quadratic
+from .frank_wolfe import convexified
+from .steps import LineSearch, Move
+
+
+class ProjectedGradient(Solver):
+    """p = Π(x − ∇E(x)), then an exact line search from x to p."""
+
+    exact_zeros = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.rule = LineSearch()
+
+    def step(self, problem: Problem, state: State, clock: Clock) -> State:
+        x = state.marginals
+        field = problem.field(x)
+        p = project(x + field)
+        size = self.rule.measured(Move(problem, self.regularizer, x, p, field), ())
+        return State(torch.lerp(x, p, size[..., None, None]))
+
+
+class _SizedSolver(Solver):
+    """A solver with one step size, which defaults to what the energy's curvature allows, at most 1."""
+
+    def __init__(self, step: float | None = None) -> None:
+        super().__init__()
+        self.size, self.is_relative = Positive(1.0 if step is None else step, "step"), step is None
+
+    def learn_steps(self, iterations: int) -> bool:
+        self.size.requires_grad_()
+        return True
+
+    def step_size(self, problem: Problem) -> Tensor:
+        size = self.size(problem.scores)
+        return size / curvature_bound(problem).clamp(min=1) if self.is_relative else size
+
+
+class Fista(_SizedSolver):
+    """x' = Π(y − step · ∇E(y)), then y = x' + (t − 1)/t' · (x' − x) with Nesterov's t."""
+
+    exact_zeros = True
+
+    def init(self, problem: Problem) -> State:
+        x, scores = problem.initial()
+        return State(x, scores, (x, x.new_ones(()), self.step_size(problem)))
+
+    def step(self, problem: Problem, state: State, clock: Clock) -> State:
+        y, t, size = state.memory
+        x = project(y + size * problem.field(y))
+        next_t = (1 + (1 + 4 * t * t).sqrt()) / 2
+        return State(x, None, (x + (t - 1) / next_t * (x - state.marginals), next_t, size))
+
+
+class ConvexQP(Fista):
+    """The convex relaxation of Ravikumar and Lafferty, with the least diagonal shift, solved by FISTA."""
+
+    def relax(self, problem: Problem) -> Problem:
+        return convexified(self, problem)
+
+
+class MirrorDescent(_SizedSolver):
+    """x ∝ x · exp(−step · ∇E(x))."""
+
+    def init(self, problem: Problem) -> State:
+        return State(*problem.initial(), (self.step_size(problem),))
+
+    def step(self, problem: Problem, state: State, clock: Clock) -> State:
+        assert state.scores is not None
+        scores = (state.scores + state.memory[0] * problem.field(state.marginals)).log_softmax(-1)
+        return State(scores.exp(), scores, state.memory)
+
+
+class ADMM(Solver):
+    """ADMM on ½⟨x, Pz⟩ + ½⟨u, x + z⟩ with x = z. One iteration updates both, with two products by P.
+
+    x = Π(z − (½∇E(z) + y)/ρ);  z = Π(x − (½∇E(x) − y)/ρ);  y += ρ(x − z).
+
+    Args:
+        penalty: ρ. The default is half the largest eigenvalue of P, and at least 1.
+    """
+
+    exact_zeros = True
+
+    def __init__(self, penalty: float | None = None) -> None:
+        super().__init__()
+        if penalty is not None and not 0 < penalty < math.inf:
+            raise ValueError(f"penalty must be positive, got {penalty}")
+        self.penalty = penalty
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        require_quadratic(self, problem)
+
+    def init(self, problem: Problem) -> State:
+        x, scores = problem.initial()
+        rho = (eigenvalue_range(problem)[1] / 2).clamp(min=1) if self.penalty is None else x.new_full((), self.penalty)
+        return State(x, scores, (x, torch.zeros_like(x), rho[..., None, None]))
+
+    def step(self, problem: Problem, state: State, clock: Clock) -> State:
+        z, y, rho = state.memory
+        x = project(z + (0.5 * problem.field(z) - y) / rho)
+        z = project(x + (0.5 * problem.field(x) + y) / rho)
+        return State(x, None, (z, y + rho * (x - z), rho))
+
+    def movement(self, before: State, after: State) -> Tensor:
+        return super().movement(before, after) + (after.marginals - after.memory[0]).abs().max()
