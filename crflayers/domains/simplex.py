@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..ops import project_simplex
+from ..ops import custom
+from ..ops.structures import IDENTITY, PROJECTION, SOFTMAX
 from .base import Domain, total
 
 
@@ -20,13 +21,26 @@ def best_vertex(scores: Tensor) -> Tensor:
     return one_hot(scores.argmax(-1), scores) + 0 * scores.amax(-1, keepdim=True)
 
 
+def activated(scores: Tensor, gain: Tensor | None, activation: int) -> Tensor:
+    scores = scores if gain is None else scores * gain
+    if activation == IDENTITY or scores.numel() == 0:
+        return scores
+    return custom.activate(scores.reshape(1, -1, scores.shape[-1]), activation).view(scores.shape)
+
+
 def project(scores: Tensor) -> Tensor:
-    return project_simplex(scores, -1)
+    return activated(scores, None, PROJECTION)
+
+
+def softmax(scores: Tensor) -> Tensor:
+    """On a CPU, torch's own is ten times slower on many short rows, and quicker to call on a few."""
+    is_large = not torch.compiler.is_compiling() and scores.device.type == "cpu" and scores.numel() > 10_000
+    return activated(scores, None, SOFTMAX) if is_large else scores.softmax(-1)
 
 
 class Simplices(Domain):
     def marginals(self, scores: Tensor) -> Tensor:
-        return scores.softmax(-1)
+        return softmax(scores)
 
     def decode(self, marginals: Tensor, scores: Tensor | None) -> Tensor:
         return marginals.argmax(-1)

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ..domains.base import total
+from ..domains.simplex import activated
 from ..domains.structured import unpack
-from ..ops import custom
-from ..ops.structures import IDENTITY
 
 
 class Term(ABC):
@@ -33,13 +32,6 @@ class Term(ABC):
     def respond(self, x: Tensor, base: Tensor, gain: Tensor | None, activation: int) -> Tensor:
         """activation(gain · (base − gradient(x))). A term overrides this if its operator can do it all."""
         return activated(base - self.gradient(x), gain, activation)
-
-
-def activated(scores: Tensor, gain: Tensor | None, activation: int) -> Tensor:
-    scores = scores if gain is None else scores * gain
-    if activation == IDENTITY or scores.numel() == 0:
-        return scores
-    return custom.activate(scores.reshape(1, -1, scores.shape[-1]), activation).view(scores.shape)
 
 
 class QuadraticTerm(Term):

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..domains.base import Domain, total
-from ..domains.simplex import Simplices
+from ..domains.simplex import Simplices, activated
 from ..ops.structures import IDENTITY, IMPOSSIBLE
-from .base import QuadraticTerm, Term, activated
+from .base import QuadraticTerm, Term
 
 
 class Problem:

@@ -48,18 +48,18 @@ def build_lattice(features: Tensor, mask: Tensor | None) -> Tensors:
 def _(features: Tensor, mask: Tensor | None) -> Tensors:
     batch, dims, points = features.shape
     shape, entries = (batch, points, dims + 1), batch * points * (dims + 1)
-    vertex_count, cell_bounds = entries, 2  # bounds, where sizes cannot be symbolic
+    sources, offsets, vertices, cells = entries, entries + 1, entries, 2  # bounds, where sizes cannot be symbolic
     if is_fake(features) and (sizes := torch.library.get_ctx())._shape_env is not None:
-        vertex_count, cell_bounds = sizes.new_dynamic_size(min=1), sizes.new_dynamic_size(min=2)
+        sources, offsets, vertices, cells = (sizes.new_dynamic_size(min=least) for least in (0, 0, 2, 2))
     return [
         features.new_empty(shape),
         features.new_empty(shape, dtype=torch.int32),
         features.new_empty(shape, dtype=torch.uint8),
-        features.new_empty(entries, dtype=torch.int32),
-        features.new_empty(entries),
-        features.new_empty(vertex_count + 1, dtype=torch.int32),
-        features.new_empty((dims + 1, 2, vertex_count), dtype=torch.int32),
-        features.new_empty(cell_bounds, dtype=torch.int32),
+        features.new_empty(sources, dtype=torch.int32),
+        features.new_empty(sources),
+        features.new_empty(offsets, dtype=torch.int32),
+        features.new_empty((dims + 1, 2, vertices), dtype=torch.int32),
+        features.new_empty(cells, dtype=torch.int32),
     ]
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..domains.base import per_model
+from ..domains.simplex import softmax
 from ..energies.problem import Problem
 from ..energies.spectrum import eigenvalue_range, scattered_signs
 from .base import Clock, Solver, State
@@ -37,7 +38,7 @@ class Annealing(Solver):
         progress = clock.step / (clock.steps - 1) if clock.steps > 1 else 1
         temperature = critical * self.hot * (self.cold / self.hot) ** progress
         field = problem.field(x) + max(0, 1 - 1.25 * progress) ** 2 * critical * disorder
-        return State(torch.lerp(x, (field / temperature).softmax(-1), self.size), None, state.memory)
+        return State(torch.lerp(x, softmax(field / temperature), self.size), None, state.memory)
 
     def movement(self, before: State, after: State) -> Tensor:
         return after.marginals.new_full((), torch.inf)  # a hot model stands still without being solved

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..domains.base import per_model
+from ..domains.simplex import softmax
 from ..energies.problem import Problem
 from ..energies.spectrum import eigenvalue_range
 from ..parameters import Positive
@@ -53,7 +54,7 @@ class Proximal(Solver):
     def _moved(state: State, target: Tensor, damping: Tensor, memory: tuple[Tensor, ...]) -> State:
         assert state.scores is not None
         scores = torch.lerp(state.scores, target, 1 / (1 + damping))
-        return State(scores.softmax(-1), scores, memory)
+        return State(softmax(scores), scores, memory)
 
 
 class ProximalAdaptive(Proximal):
@@ -113,4 +114,4 @@ class ProximalAdam(Proximal):
         mean = _average(mean, target, self.momentum, clock)
         variance = _average(variance, towards(target).square(), self.variance_decay, clock)
         scores = scores + towards(mean) / (1 + self.damping(x) * (variance + 1e-8).sqrt())
-        return State(scores.softmax(-1), scores, (mean, variance))
+        return State(softmax(scores), scores, (mean, variance))

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ..domains.base import total
-from ..domains.simplex import best_vertex, entropy
-from ..energies.base import activated
+from ..domains.simplex import activated, best_vertex, entropy
 from ..energies.problem import Problem
 from ..ops.structures import PROJECTION, SOFTMAX
 from ..parameters import Positive

@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from ..domains.simplex import Simplices, one_hot
+from ..domains.simplex import Simplices, one_hot, softmax
 from ..energies.problem import Problem
 from .base import Clock, Solver, State
 from .regularizers import Entropic
@@ -45,7 +45,7 @@ class Sweep(Solver):
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
         x, (colours, last_colour) = state.marginals, state.memory
         for colour in range(int(last_colour) + 1):
-            x = torch.where(colours == colour, problem.field(x).softmax(-1), x)
+            x = torch.where(colours == colour, softmax(problem.field(x)), x)
         return State(x, None, state.memory)
 
 

@@ -12,7 +12,9 @@ from torch import Tensor
 
 from ..reference import embedding_adjoint
 from ..structures import Grid, Lattice, Message, Selection, Weighting, feature_bounds, feature_scales
+from . import buffers
 from . import library as c
+from .buffers import empty
 
 description = f"C++ kernels for {c.instruction_set}"
 _UNIT_TAP = torch.ones(1, dtype=torch.float32, device="cpu")
@@ -37,32 +39,39 @@ class _Addresses:
 def holding_scratch() -> Iterator[None]:
     """Keeps this thread's working memory, however large, from one kernel to the next."""
     c.library.crf_hold_scratch(1)
+    buffers.holders.append(None)
     try:
         yield
     finally:
         c.library.crf_hold_scratch(-1)
+        buffers.holders.pop()
+        buffers.trim()
 
 
 def build_lattice(features: Tensor, mask: Tensor | None) -> Lattice:
     batch, dims, points = features.shape
     shape, at = (batch, points, dims + 1), _Addresses()
     lows, highs = feature_bounds(features, mask)
-    weights = features.new_empty(shape)
+    weights = empty(shape)
     arrays = {
         "weights": weights,
-        "vertices": features.new_empty(shape, dtype=torch.int32),
-        "ranks": features.new_empty(shape, dtype=torch.uint8),
-        "sources": features.new_empty(weights.numel(), dtype=torch.int32),
-        "source_weights": features.new_empty(weights.numel()),
+        "vertices": empty(shape, dtype=torch.int32),
+        "ranks": empty(shape, dtype=torch.uint8),
+        "sources": empty([weights.numel()], torch.int32),
+        "source_weights": empty([weights.numel()]),
     }
     lattice = c.Lattice(batch * points, dims + 1, **{name: at(array) for name, array in arrays.items()})
 
     def allocate(_: int) -> int:
         count = lattice.vertex_count
-        sizes = {"offsets": (count + 1,), "neighbours": (dims + 1, 2, count), "cells": (lattice.cell_count + 1,)}
+        sizes = {
+            "offsets": (count + 1 if lattice.source_count else 0,),
+            "neighbours": (dims + 1, 2, count),
+            "cells": (lattice.cell_count + 1,),
+        }
         try:
             for name, size in sizes.items():
-                arrays[name] = features.new_empty(size, dtype=torch.int32)
+                arrays[name] = empty(size, dtype=torch.int32)
                 setattr(lattice, name, at(arrays[name]))
         except (RuntimeError, MemoryError):
             return 0
@@ -70,13 +79,16 @@ def build_lattice(features: Tensor, mask: Tensor | None) -> Lattice:
 
     described = c.Features(at(features), at(mask), at(feature_scales(dims, features)), at(lows), at(highs), *features.shape)
     c.call("crf_build_lattice", described, lattice, c.Allocator(allocate))
+    if not lattice.source_count:
+        arrays |= {name: arrays[name].new_empty(0) for name in ("sources", "source_weights")}
     return Lattice(**arrays)
 
 
 def _describe_lattice(lattice: Lattice, at: _Addresses) -> c.Lattice:
     batch, points, corners = lattice.weights.shape
     arrays = {name: at(array) for name, array in lattice._asdict().items()}
-    return c.Lattice(batch * points, corners, len(lattice.offsets) - 1, len(lattice.cells) - 1, **arrays)
+    counts = lattice.neighbours.shape[-1], len(lattice.cells) - 1, len(lattice.sources)
+    return c.Lattice(batch * points, corners, *counts, **arrays)
 
 
 def _describe_grid(grid: Grid, at: _Addresses) -> c.Grid:
@@ -108,17 +120,17 @@ def _run(kernel: str, m: Message, out: Tensor, probe: Tensor | None = None, sums
 
 
 def message(m: Message) -> Tensor:
-    return _run("crf_message", m, m.values.new_empty(m.values.shape))
+    return _run("crf_message", m, empty(m.values.shape))
 
 
 def correlated_message(m: Message, probe: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     of_lattice, of_grid = (probe.new_empty(0 if w.mix is None else w.mix.shape) for w in (m.of_lattice, m.of_grid))
-    return _run("crf_message", m, probe.new_empty(probe.shape), probe, (of_lattice, of_grid)), of_lattice, of_grid
+    return _run("crf_message", m, empty(probe.shape), probe, (of_lattice, of_grid)), of_lattice, of_grid
 
 
 def vertex_products(lattice: Lattice, values: Tensor, pre: Tensor | None, probe: Tensor, transposed: bool) -> Tensor:
     m = Message(values, lattice=lattice, of_lattice=Weighting(pre), transposed=transposed)
-    return _run("crf_vertex_products", m, values.new_empty(lattice.weights.shape), probe)
+    return _run("crf_vertex_products", m, empty(lattice.weights.shape), probe)
 
 
 def activate(scores: Tensor, activation: int) -> Tensor:
@@ -127,7 +139,7 @@ def activate(scores: Tensor, activation: int) -> Tensor:
 
 def activation_adjoint(output: Tensor, gradient: Tensor, activation: int) -> Tensor:
     m = Message(output, activation=activation)
-    return _run("crf_activation_adjoint", m, output.new_empty(output.shape), gradient)
+    return _run("crf_activation_adjoint", m, empty(output.shape), gradient)
 
 
 def _describe_logits(logits: Tensor, selection: Selection | None, at: _Addresses) -> c.Logits:
@@ -148,7 +160,7 @@ def label_ratios(logits: Tensor, mask: Tensor | None) -> Tensor:
 def gather_labels(logits: Tensor, selection: Selection) -> tuple[Tensor, Tensor]:
     at = _Addresses()
     described = _describe_logits(logits, selection, at)
-    scores, marginals = (logits.new_empty(1, described.points, described.columns) for _ in range(2))
+    scores, marginals = (empty((1, described.points, described.columns)) for _ in range(2))
     c.call("crf_gather_labels", described, scores, marginals)
     return scores, marginals
 
@@ -156,6 +168,6 @@ def gather_labels(logits: Tensor, selection: Selection) -> tuple[Tensor, Tensor]
 def scatter_labels(logits: Tensor, selection: Selection, result: Tensor, result_is_scores: bool, skip: bool) -> Tensor:
     at = _Addresses()
     described = _describe_logits(logits, selection, at)
-    out = logits.new_empty(logits.mT.shape).mT if described.labels_last else logits.new_empty(logits.shape)
+    out = empty(logits.mT.shape).mT if described.labels_last else empty(logits.shape)
     c.call("crf_scatter_labels", described, result.contiguous(), result_is_scores, skip, out)
     return out

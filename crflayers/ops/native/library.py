@@ -21,7 +21,7 @@ class Features(ctypes.Structure):
 
 
 class Lattice(ctypes.Structure):
-    _fields_ = _fields(c_int64, "points corners vertex_count cell_count") + _fields(
+    _fields_ = _fields(c_int64, "points corners vertex_count cell_count source_count") + _fields(
         c_void_p, "vertices weights ranks sources source_weights offsets neighbours cells"
     )
 

@@ -1,8 +1,6 @@
-// Splat, blur and slice. Vertex arrays keep a row of zeros at index -1, for missing neighbours.
+// Blur and slice. Vertex arrays keep a row of zeros at index -1, for missing neighbours.
 #pragma once
-#include "lattice.h"
-#include "parallel.h"
-#include "scratch.h"
+#include "splat.h"
 
 class VertexRows {
  public:
@@ -16,37 +14,6 @@ class VertexRows {
   Scratch<float> memory;
 };
 
-template <class P> INLINE void prefetch_row(const float* row, const P& panel) {
-  UNROLL for (int k = 0; k < P::count; ++k) __builtin_prefetch(row + panel.at[k]);
-  if (P::count > 1) __builtin_prefetch(row + panel.at[P::count - 1] + P::width - 1);
-}
-
-// out[v - begin] = the weighted sum of the points of vertex v. Most vertices have very few, so the
-// loop runs over entries and stores after each, rather than mispredict the end of every vertex.
-inline void splat(const Lattice& lattice, const float* values, const float* scale, i64 channels, i64 begin, i64 end, float* out) {
-  const i64 first = lattice.offsets[begin], stop = lattice.offsets[end];
-  const i32* sources = lattice.sources;
-  const float* weights = lattice.source_weights;
-  for_panels(channels, [=](auto panel) {
-    using P = decltype(panel);
-    using Bits = typename VectorOf<P::width>::ints;
-    typename P::V sum[P::count] = {};
-    float* row = out;
-    for (i64 e = first; e < stop; ++e) {
-      if (P::width > 2) prefetch_row(values + (sources[std::min(e + 24, stop - 1)] & POINT_BITS) * channels, panel);
-      const i64 point = sources[e] & POINT_BITS;
-      const i32 last = sources[e] >> 31;
-      const float weight = scale ? weights[e] * scale[point] : weights[e];
-      UNROLL for (int k = 0; k < P::count; ++k) {
-        sum[k] += weight * load<P::width>(values + point * channels + panel.at[k]);
-        store(row + panel.at[k], sum[k]);
-        sum[k] = bits_as<typename P::V>(bits_as<Bits>(sum[k]) & ~last);
-      }
-      row += channels & last;
-    }
-  });
-}
-
 // out[v - begin] = own + (below + above) / 2, where vertex v is row v - origin of `in`.
 inline void blur(const Lattice& lattice, i64 axis, const float* in, i64 origin, i64 channels, i64 begin, i64 end, float* out) {
   const i32 *below = lattice.neighbours + axis * 2 * lattice.vertex_count, *above = below + lattice.vertex_count;
@@ -54,13 +21,15 @@ inline void blur(const Lattice& lattice, i64 axis, const float* in, i64 origin, 
   for (i64 first = begin; first < end; first += block)
     for_panels(channels, [=](auto panel) {
       using P = decltype(panel);
+      const i64 pitch = P::pitch(channels);
       for (i64 v = first, stop = std::min(end, first + block); v < stop; ++v) {
-        const float* own = in + (v - origin) * channels;
-        const float* left = in + std::max<i64>(below[v] - origin, -1) * channels;
-        const float* right = in + std::max<i64>(above[v] - origin, -1) * channels;
-        UNROLL for (i64 at : panel.at)
-          store(out + (v - begin) * channels + at,
-                load<P::width>(own + at) + 0.5f * (load<P::width>(left + at) + load<P::width>(right + at)));
+        const float* own = in + (v - origin) * pitch;
+        const float* left = in + std::max<i64>(below[v] - origin, -1) * pitch;
+        const float* right = in + std::max<i64>(above[v] - origin, -1) * pitch;
+        UNROLL for (int k = 0; k < P::count; ++k) {
+          const i64 at = panel.at[k];
+          store(out + (v - begin) * pitch + at, load<P::width>(own + at) + 0.5f * (load<P::width>(left + at) + load<P::width>(right + at)));
+        }
       }
     });
 }
@@ -71,7 +40,9 @@ class BlurredVertices {
  public:
   BlurredVertices(const Lattice& lattice, const float* values, const float* scale, i64 channels, bool transposed, int threads)
       : lattice(lattice), channels(channels), first(lattice.vertex_count, channels), second(lattice.vertex_count, channels) {
-    std::vector<i64> axes{SPLAT};
+    std::vector<i64> axes;
+    if (lattice.splat_copies() > 1) splat_by_point(lattice, values, scale, channels, threads, first.data());
+    else axes.push_back(SPLAT);
     for (i64 j = 0; j < lattice.corners; ++j) axes.push_back(transposed ? lattice.corners - 1 - j : j);
     const std::vector<i64> groups = group_cells(threads);
     float *in = first.data(), *out = second.data();
@@ -84,7 +55,7 @@ class BlurredVertices {
         const float* from = in;
         for (size_t s = stage; s < stop; ++s) {
           float* to = s + 1 == stop ? out + begin * channels : s % 2 ? odd.data() : even.data();
-          if (axes[s] == SPLAT) splat(lattice, values, scale, channels, begin, end, to);
+          if (axes[s] == SPLAT) splat_by_vertex(lattice, values, scale, channels, begin, end, to);
           else blur(lattice, axes[s], from, s == stage ? 0 : begin, channels, begin, end, to);
           from = to;
         }
@@ -94,9 +65,10 @@ class BlurredVertices {
   }
 
   // out[p - begin] = the interpolation of the vertices at point p.
-  void slice(i64 begin, i64 end, float* out) const {
-    if (lattice.corners == 6) slice_corners<6>(begin, end, out);
-    else slice_corners<0>(begin, end, out);
+  // Meanwhile it fetches two arrays of the size of `out` that the caller is about to use.
+  void slice(i64 begin, i64 end, float* out, const float* wanted, const float* also_wanted) const {
+    if (lattice.corners == 6) slice_corners<6>(begin, end, out, wanted, also_wanted);
+    else slice_corners<0>(begin, end, out, wanted, also_wanted);
   }
 
   // out[p, m] = the inner product of row p of `probe` with the vertex at corner m of point p.
@@ -144,15 +116,17 @@ class BlurredVertices {
     return bounds;
   }
 
-  template <int CORNERS> void slice_corners(i64 begin, i64 end, float* out) const {
-    const i64 corners = CORNERS ? CORNERS : lattice.corners, length = channels, last = lattice.points - 1;
+  template <int CORNERS> void slice_corners(i64 begin, i64 end, float* out, const float* wanted, const float* also_wanted) const {
+    const i64 corners = CORNERS ? CORNERS : lattice.corners, pitch = channels, last = lattice.points - 1;
     const i32* vertices = lattice.vertices;
     const float *weights = lattice.weights, *rows = result, scale = gain();
     const bool cached = lattice.vertex_count * channels < (1 << 18);
-    for_panels(length, [=](auto panel) {
+    for_panels(pitch, [=](auto panel) {
       using P = decltype(panel);
+      const i64 length = P::pitch(pitch);
       for (i64 p = begin; p < end; ++p) {
         typename P::V sum[P::count] = {};
+        __builtin_prefetch(vertices + std::min(p + 64, last) * corners), __builtin_prefetch(weights + std::min(p + 64, last) * corners);
         const i32* ahead = vertices + std::min(p + 8, last) * corners;
         if (!cached) {
           UNROLL for (i64 m = 0; m < corners; ++m) prefetch_row(rows + ahead[m] * length, panel);
@@ -161,7 +135,11 @@ class BlurredVertices {
           const float* row = rows + vertices[p * corners + m] * length;
           UNROLL for (int k = 0; k < P::count; ++k) sum[k] += weights[p * corners + m] * load<P::width>(row + panel.at[k]);
         }
-        UNROLL for (int k = 0; k < P::count; ++k) store(out + (p - begin) * length + panel.at[k], sum[k] * scale);
+        UNROLL for (int k = 0; k < P::count; ++k) {
+          const i64 at = (p - begin) * length + panel.at[k];
+          store(out + at, sum[k] * scale);
+          prefetch_far(wanted, at), prefetch_far(also_wanted, at);
+        }
       }
     });
   }

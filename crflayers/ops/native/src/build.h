@@ -1,11 +1,8 @@
 // Builds a lattice by sorting its keys. In key order, neighbours are found by a linear merge, the
 // blur reads memory in streams, and the splat is a race-free sum over each vertex's own points.
 #pragma once
-#include "embed.h"
+#include "link.h"
 #include "sort.h"
-
-// Asks the caller for the arrays whose sizes depend on the data. Returns whether it has made them.
-using Allocator = int (*)(Lattice*);
 
 // An item is a key above the index of its entry (point * corners + corner). WIDE keys do not fit:
 // the item holds their leading bits, and the whole keys lie in a separate array.
@@ -19,18 +16,13 @@ template <bool WIDE> class LatticeBuilder {
 
   void build(Allocator allocate) {
     sort_entries();
-    lattice.vertex_count = first_vertex.back();
+    lattice.vertex_count = first_vertex.back(), lattice.source_count = entries;
     Scratch<u64> keys((lattice.vertex_count + 1) * words);
     Scratch<i32> offsets(lattice.vertex_count + 1);
     parallel_tasks(threads, bounds.size() - 1, [&](i64 bucket) { number_vertices(bucket, keys, offsets); });
     offsets[lattice.vertex_count] = i32(entries);
-    std::fill_n(keys + lattice.vertex_count * words, words, ~u64(0));  // ends every merge
-    const std::vector<i32> cells = find_cells(keys);
-    lattice.cell_count = cells.size() - 1;
-    if (allocate(&lattice) != 1) throw std::bad_alloc();
-    std::copy(cells.begin(), cells.end(), lattice.cells);
+    Linker<WIDE>(layout, lattice, threads).link(keys, allocate);
     std::copy_n(&offsets[0], lattice.vertex_count + 1, lattice.offsets);
-    link_neighbours(keys);
   }
 
  private:
@@ -45,13 +37,6 @@ template <bool WIDE> class LatticeBuilder {
   std::vector<i64> bounds, first_vertex;  // per bucket
 
   const u64* wide_key(u64 item) const { return wide_keys + (item & entry_mask) * words; }
-
-  // The order of key + step against other.
-  INLINE int compare(const u64* key, const u64* step, const u64* other) const {
-    for (int w = 0; w < (WIDE ? words : 1); ++w)
-      if (!WIDE || key[w] + step[w] != other[w]) return (key[w] + step[w] > other[w]) - (key[w] + step[w] < other[w]);
-    return 0;
-  }
 
   INLINE bool differ(u64 a, u64 b, u64 mask) const {
     return WIDE ? !std::equal(wide_key(a), wide_key(a) + words, wide_key(b)) : (a ^ b) > mask;
@@ -112,72 +97,43 @@ template <bool WIDE> class LatticeBuilder {
       vertex += last;
     }
   }
-
-  std::vector<i32> find_cells(const u64* keys) const {
-    const int digit = int(std::min<i64>(CELL_AXES - 1, features.dims)), word = layout.word_of[digit];
-    std::vector<i32> cells;
-    u64 limit = 0;
-    for (i64 v = 0; v < lattice.vertex_count; ++v) {
-      const u64* key = keys + v * words;
-      if (v && key[word] < limit && (!WIDE || std::equal(key, key + word, key - words))) continue;
-      cells.push_back(i32(v));
-      limit = (key[word] / layout.stride[digit] + 1) * layout.stride[digit];
-    }
-    cells.push_back(i32(lattice.vertex_count));
-    return cells;
-  }
-
-  // The first vertex whose key is at least that of `vertex` plus a step.
-  i64 first_beyond(const u64* keys, i64 vertex, const u64* step) const {
-    i64 low = vertex, high = lattice.vertex_count;
-    while (low < high) {
-      const i64 middle = (low + high) / 2;
-      if (compare(keys + vertex * words, step, keys + middle * words) > 0) low = middle + 1;
-      else high = middle;
-    }
-    return low;
-  }
-
-  // Merges the keys plus a step with the keys. A merge is one chain of dependent loads, so each
-  // task advances several at once, without branches.
-  void link_neighbours(const u64* keys) const {
-    constexpr int MERGES = 4;
-    const i64 count = lattice.vertex_count, grain = 4096, parts = ceil_div(count, MERGES * grain);
-    parallel_tasks(threads, parts * lattice.corners, [&](i64 task) {
-      const i64 axis = task % lattice.corners, stride = WIDE ? words : 1;
-      const u64* step = layout.step[axis];
-      i32 *below = lattice.neighbours + axis * 2 * count, *above = below + count;
-      i64 low[MERGES], high[MERGES], low_end[MERGES], high_end[MERGES];
-      for (int m = 0; m < MERGES; ++m) {
-        low[m] = std::min(count, (task / lattice.corners * MERGES + m) * grain);
-        low_end[m] = std::min(count, low[m] + grain);
-        high[m] = low[m] ? first_beyond(keys, low[m], step) : 0;
-        high_end[m] = first_beyond(keys, low_end[m], step);
-      }
-      auto advance = [&](i64& i, i64& j) {
-        const int order = compare(keys + i * stride, step, keys + j * stride);
-        const i32 missing = -i32(order != 0);
-        above[i] = i32(j) | missing;
-        below[j] = i32(i) | missing;
-        i += order <= 0;
-        j += order >= 0;
-      };
-      auto safe_steps = [&](int m) { return std::min(low_end[m] - low[m], high_end[m] - high[m]); };
-      for (i64 steps; (steps = std::min({safe_steps(0), safe_steps(1), safe_steps(2), safe_steps(3)})) > 0;)
-        while (steps--) {
-          UNROLL for (int m = 0; m < MERGES; ++m) advance(low[m], high[m]);
-        }
-      UNROLL for (int m = 0; m < MERGES; ++m) {
-        while (safe_steps(m) > 0) advance(low[m], high[m]);
-        std::fill(above + low[m], above + low_end[m], -1);
-        std::fill(below + high[m], below + high_end[m], -1);
-      }
-    });
-  }
 };
+
+// Where keys are few enough for one bit each, a vertex's number is a count of bits, and nothing is
+// sorted. Gives up if the vertices turn out so many that the splat needs sorted sources.
+inline bool build_by_counting(const Features& features, const KeyLayout& layout, Lattice& lattice, Allocator allocate, int threads) {
+  const i64 entries = lattice.points * lattice.corners, words = layout.span[0] / 64 + 1;
+  Scratch<u64> bitmap(words);
+  u64* bits = bitmap;
+  i32* vertices = lattice.vertices;
+  std::fill_n(bits, words, 0);
+  embed(features, layout, lattice, threads, [=](i64 entry, int, u64 key) {
+    vertices[entry] = i32(key);
+    const u64 bit = u64(1) << key % 64;
+    if (!(__atomic_load_n(bits + key / 64, __ATOMIC_RELAXED) & bit)) __atomic_fetch_or(bits + key / 64, bit, __ATOMIC_RELAXED);
+  });
+  Scratch<i32> counts(words);
+  i32 *before = counts, total = 0;
+  for (i64 w = 0; w < words; ++w) before[w] = std::exchange(total, total + __builtin_popcountll(bits[w]));
+  lattice.vertex_count = total, lattice.source_count = 0;
+  if (lattice.splat_copies() == 1) return false;
+  parallel_ranges(threads, entries, 1 << 16, [=](i64 begin, i64 end) {
+    for (i64 e = begin; e < end; ++e) {
+      const uint32_t key = vertices[e];
+      vertices[e] = before[key / 64] + __builtin_popcountll(bits[key / 64] & ((u64(1) << key % 64) - 1));
+    }
+  });
+  Scratch<u64> keys(total + 1);
+  for (i64 w = 0, v = 0; w < words; ++w)
+    for (u64 rest = bits[w]; rest; rest &= rest - 1) keys[v++] = 64 * w + __builtin_ctzll(rest);
+  Linker<false>(layout, lattice, threads).link(keys, allocate);
+  return true;
+}
 
 inline void build_lattice(const Features& features, Lattice& lattice, Allocator allocate, int threads) {
   const KeyLayout layout(features);
+  const bool countable = layout.words == 1 && layout.span[0] < u64(std::min<i64>(32 * lattice.points * lattice.corners, POINT_BITS));
+  if (countable && build_by_counting(features, layout, lattice, allocate, threads)) return;
   if (layout.words == 1 && bit_length(layout.span[0]) + bit_length(lattice.points * lattice.corners) <= 64)
     LatticeBuilder<false>(features, layout, lattice, threads).build(allocate);
   else

@@ -25,7 +25,7 @@ struct KeyLayout {
 
   explicit KeyLayout(const Features& f) {
     u64 size[MAX_CORNERS] = {u64(f.batch)};
-    double low_sum = 0, high_sum = 0, slack = 3;
+    double low_sum = 0, high_sum = 0, slack = 2.01;  // a corner is within 1 of its point, a neighbour within 2
     for (i64 k = 0; k < f.dims; ++k) slack += 1e-6 * std::max(-f.lows[k], f.highs[k]) * f.scales[k];
     word_of[0] = 0, low[0] = 0, span[0] = size[0];
     for (i64 k = 1; k <= f.dims; ++k) {

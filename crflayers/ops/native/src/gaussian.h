@@ -12,7 +12,11 @@ inline void scale_rows(const float* in, const float* scale, i64 count, i64 chann
   if (!scale) return void(std::copy_n(in, count * channels, out));
   for_panels(channels, [=](auto panel) {
     for (i64 p = 0; p < count; ++p) {
-      UNROLL for (i64 at : panel.at) store(out + p * channels + at, scale[p] * load<decltype(panel)::width>(in + p * channels + at));
+      const float factor = scale[p];
+      UNROLL for (int k = 0; k < panel.count; ++k) {
+        const i64 at = p * panel.pitch(channels) + panel.at[k];
+        store(out + at, factor * load<decltype(panel)::width>(in + at));
+      }
     }
   });
 }
@@ -73,8 +77,10 @@ class GaussianStrip {
     scale_rows(plane + point * step, scale ? scale + point : nullptr, end - begin, step, padded + (begin - left + radius) * step);
     const float *centre = padded + radius * step, *taps = grid.taps[2];
     float* out = ring + y % ring_size * pitch;
+    const float* next_line = plane + (y + 1 < grid.size[1] ? point + grid.size[2] : point) * step;
     for (i64 i = 0; i < total; i += SPAN) {
       Floats sum[VECTORS];
+      UNROLL for (int v = 0; v < SPAN; v += 16) prefetch_far(next_line, i + v);
       UNROLL for (int v = 0; v < VECTORS; ++v) sum[v] = taps[0] * load(centre + i + v * LANES);
       for (i64 k = 1; k <= radius; ++k) {
         UNROLL for (int v = 0; v < VECTORS; ++v)

@@ -32,8 +32,9 @@ inline void add_message(const float* in, float gain, const float* filtered, cons
     using P = decltype(panel);
     typename P::V diagonal[P::count];
     UNROLL for (int k = 0; k < P::count; ++k) diagonal[k] = mix ? load<P::width>(mix + panel.at[k]) : typename P::V{} + 1.f;
+    const i64 pitch = P::pitch(channels);
     for (i64 p = 0; p < count; ++p) {
-      const float *row = filtered + p * channels, scale = post ? post[p] : 1.f;
+      const float *row = filtered + p * pitch, scale = post ? post[p] : 1.f;
       typename P::V sum[P::count] = {};
       if (matrix) {
         for (i64 c = 0; c < channels; ++c) {
@@ -43,7 +44,7 @@ inline void add_message(const float* in, float gain, const float* filtered, cons
         UNROLL for (int k = 0; k < P::count; ++k) sum[k] = diagonal[k] * load<P::width>(row + panel.at[k]);
       }
       UNROLL for (int k = 0; k < P::count; ++k) {
-        const i64 at = p * channels + panel.at[k];
+        const i64 at = p * pitch + panel.at[k];
         store(out + at, in ? gain * load<P::width>(in + at) + scale * sum[k] : scale * sum[k]);
       }
     }
@@ -126,7 +127,7 @@ inline void pass_message(const Message& m, int threads) {
           sum = to, gain = 1.f;
         };
         if (m.lattice) {
-          vertices->slice(point, point + count, sliced);
+          vertices->slice(point, point + count, sliced, sum ? sum : out, out);
           add(sliced, of_lattice, m.grid ? partial : total);
         }
         if (m.grid) add(line + (x - left) * channels, of_grid, total);

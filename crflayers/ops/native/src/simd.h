@@ -55,6 +55,11 @@ INLINE Floats larger(Floats a, Floats b) { return a > b ? a : b; }
 INLINE i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
 INLINE i64 round_up(i64 a, i64 b) { return ceil_div(a, b) * b; }
 
+// Into the second-level cache. The address may lie beyond the array.
+INLINE void prefetch_far(const float* array, i64 index) {
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(array) + index * sizeof(float)), 0, 2);
+}
+
 INLINE bool any(Ints mask) {
   u64 words[LANES / 2], seen = 0;
   std::memcpy(words, &mask, sizeof mask);
@@ -138,12 +143,15 @@ template <int W, int K> struct Panel {
   static constexpr int width = W, count = K;
   using V = Vec<W>;
   i64 at[K];
+
+  // The length of a row; a constant where one vector is the whole row.
+  static constexpr i64 pitch(i64 length) { return K == 1 ? W : length; }
 };
 
 template <int W, int K, class F> INLINE void visit_panels(i64 length, F& visit) {
   for (i64 start = 0; start < length; start += W * K) {
     Panel<W, K> panel;
-    UNROLL for (int k = 0; k < K; ++k) panel.at[k] = std::min(start + k * W, length - W);
+    UNROLL for (int k = 0; k < K; ++k) panel.at[k] = K == 1 ? 0 : std::min(start + k * W, length - W);
     visit(panel);
   }
 }
