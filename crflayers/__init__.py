@@ -1,3 +1,39 @@
+"""Fast, differentiable CRF layers for PyTorch."""
+
+from . import energies, solvers
+from .layers.chain import ChainCRF, TreeCRF
 from .layers.dense import DenseCRF
-from .layers.kernels import *
-from .ops import *
+from .layers.kernels import BilateralKernel, FeatureKernel, SpatialKernel
+from .layers.loss import DenseCRFLoss
+from .layers.mrf import PairwiseMRF, solve
+from .layers.restoration import GNC, PiecewiseConstantMFA, WeakMembraneMFA
+from .layers.unaries import logits_from_labels
+from .ops import gaussian_filter, permutohedral_filter, project_simplex, use_backend
+from .solvers.loop import Solution
+from .uai import read_uai
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GNC",
+    "BilateralKernel",
+    "ChainCRF",
+    "DenseCRF",
+    "DenseCRFLoss",
+    "FeatureKernel",
+    "PairwiseMRF",
+    "PiecewiseConstantMFA",
+    "Solution",
+    "SpatialKernel",
+    "TreeCRF",
+    "WeakMembraneMFA",
+    "energies",
+    "gaussian_filter",
+    "logits_from_labels",
+    "permutohedral_filter",
+    "project_simplex",
+    "read_uai",
+    "solve",
+    "solvers",
+    "use_backend",
+]

@@ -37,6 +37,7 @@ class Structured(Domain):
         self.transitions = transitions.clamp(min=IMPOSSIBLE)
         self.labels = transitions.shape[-1]
         self.parents, self.mask = parents, mask
+        self.is_constant = False  # whether autograd treats the oracle's answers as constants
 
     @abstractmethod
     def log_partition(self, scores: Tensor) -> Tensor:
@@ -51,7 +52,8 @@ class Structured(Domain):
         """(B,T) best labels, -1 at masked nodes."""
 
     def marginals(self, scores: Tensor) -> Tensor:
-        return pack(*self.sum_product(scores, scores.shape[-1] > self.labels))
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not self.is_constant):
+            return pack(*self.sum_product(scores, scores.shape[-1] > self.labels))
 
     def decode(self, marginals: Tensor, scores: Tensor | None) -> Tensor:
         assert scores is not None

@@ -19,7 +19,7 @@ class Annealing(Solver):
     a random field instead, which fades during the first four fifths of the schedule.
     """
 
-    def __init__(self, hot: float = 1.0, cold: float = 0.01, step: float = 0.5) -> None:
+    def __init__(self, hot: float = 1.0, cold: float = 0.01, step: float = 0.8) -> None:
         super().__init__(Entropic())
         if not 0 < cold <= hot or not 0 < step <= 1:
             raise ValueError(f"annealing needs 0 < cold ≤ hot and a step in (0, 1]; got {cold}, {hot} and {step}")

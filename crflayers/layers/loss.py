@@ -1,0 +1,77 @@
+"""The dense CRF as a loss, for training from scribbles or boxes."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..ops.filters import apply_filters
+from ..ops.functional import full_precision, working_dtype
+from .image_range import ImageRange, RangeSpec
+from .inputs import check_shapes, make_guide
+from .kernels import BilateralKernel, Guide, Kernel, as_kernel
+
+
+def _pooled(planes: Tensor, guide: Guide, factor: int) -> Tensor:
+    """The sums of (B,C,N) over blocks of factor pixels along each axis; blocks at the border may be partial."""
+    sums = planes.unflatten(2, guide.shape)
+    for axis, size in enumerate(guide.shape, start=2):
+        padding = (0, 0) * (sums.dim() - 1 - axis) + (0, -size % factor)
+        sums = nn.functional.pad(sums, padding).unflatten(axis, (-1, factor)).sum(axis + 1)
+    return sums.flatten(2)
+
+
+def _shrunk(x: Tensor, guide: Guide, factor: int) -> tuple[Tensor, Guide]:
+    """Means over the real pixels of each block."""
+    counts = _pooled(x.new_ones(len(x), 1, x.shape[2]) if guide.mask is None else guide.mask[:, None].to(x), guide, factor)
+
+    def mean(planes: Tensor) -> Tensor:
+        return _pooled(planes if guide.mask is None else planes * guide.mask[:, None], guide, factor) / counts.clamp(min=1)
+
+    image, levels = (None if planes is None else mean(planes) for planes in (guide.image, guide.levels))
+    shape = [-(-size // factor) for size in guide.shape]
+    mask = None if guide.mask is None else counts[:, 0] > 0
+    return mean(x), Guide(shape, guide.like, image, levels, mask, x.new_full((len(shape),), factor))
+
+
+class DenseCRFLoss(nn.Module):
+    """The relaxed Potts energy per real pixel: Σₖ weightₖ Σₛ ⟨xₛ, Fₖ(1 − xₛ)⟩ / pixels, with x = softmax(logits).
+
+    It is non-negative, and zero when similar pixels are certain of the same label. Add it to a
+    cross-entropy on the labelled pixels. Its gradient is exact, and its kernels are frozen: trained,
+    their weights would go to zero.
+
+    Args:
+        kernels: by default one bilateral kernel of 100 pixels and 15 levels.
+        downscale: average blocks of this many pixels per axis first. Bandwidths stay in full-size pixels.
+        image_range: as in DenseCRF.
+    """
+
+    def __init__(
+        self, kernels: Iterable[Kernel | Mapping[str, Any]] | None = None, *, downscale: int = 1, image_range: RangeSpec = None
+    ) -> None:
+        super().__init__()
+        self.kernels: Any = nn.ModuleList([BilateralKernel(100, 15, 1)] if kernels is None else map(as_kernel, kernels))
+        if not self.kernels or any((kernel.weight < 0).any() for kernel in self.kernels):
+            raise ValueError("the loss needs at least one kernel, and no negative weight")
+        if not isinstance(downscale, int) or downscale < 1:
+            raise ValueError(f"downscale must be a whole number from 1, got {downscale!r}")
+        self.downscale, self._image_range = downscale, ImageRange(image_range)
+        self.requires_grad_(False)
+
+    def forward(self, logits: Tensor, image: Tensor | None = None, mask: Tensor | None = None) -> Tensor:
+        check_shapes(logits, image, None)
+        guide = make_guide(logits, image, mask, None, self.kernels, self._image_range)
+        planes = logits.flatten(2).to(working_dtype(logits))
+        if planes.numel() == 0:
+            return planes.sum()
+        if guide.mask is not None:
+            planes = planes.where(guide.mask[:, None], 0)
+        x = (nn.functional.pad(planes, (0, 0, 1, 0)) if planes.shape[1] == 1 else planes).softmax(1)
+        if self.downscale > 1:
+            x, guide = _shrunk(x, guide, self.downscale)
+        rows = x.mT.contiguous()
+        with full_precision(logits):
+            filters = [kernel.build(guide).mixed_by(kernel.weight.to(x).expand(x.shape[1])) for kernel in self.kernels]
+            disagreement = apply_filters((1 - rows).clamp(min=0), filters)
+        return (rows * disagreement).sum() / (rows[..., 0].numel() if guide.mask is None else guide.mask.sum().clamp(min=1))

@@ -1,0 +1,51 @@
+"""What the scripts share: the data folder, the VOC samples, timing and tables."""
+
+import argparse
+import os
+import platform
+import re
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+
+import torch
+
+
+def parser(doc: str | None) -> argparse.ArgumentParser:
+    return argparse.ArgumentParser(description=doc, formatter_class=argparse.RawDescriptionHelpFormatter)
+
+
+def data_folder(name: str) -> Path:
+    folder = Path(os.environ.get("CRFLAYERS_DATA", "")) / name
+    if "CRFLAYERS_DATA" not in os.environ or not folder.is_dir():
+        sys.exit(f"set CRFLAYERS_DATA to a folder that holds {name}/; docs/development.md describes it")
+    return folder
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return f"{model[1] if model else platform.processor()}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start
+
+
+def side_by_side(works: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+    """Median seconds after a warm-up. The contenders take turns, so they share the machine's moods."""
+    rounds = [{name: seconds(work) for name, work in works.items()} for _ in range(repeats + 1)][1:]
+    return {name: statistics.median(times[name] for times in rounds) for name in works}
+
+
+def print_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
+    """As Markdown, row by row as they come."""
+    print("\n| " + " | ".join(map(str, header)) + " |\n" + "|---" * len(header) + "|")
+    for row in rows:
+        print("| " + " | ".join(f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row) + " |", flush=True)
