@@ -58,6 +58,13 @@ class Factors(Term):
     def scopes(self) -> Tensor:
         return self.nodes
 
+    def lookup(self, labels: Tensor) -> Tensor:
+        """(..., m): each factor's energy under (..., n) labels."""
+        index = torch.zeros_like(labels[..., self.nodes[0]])
+        for nodes, size in zip(self.nodes, self.tables.shape[-self.order :], strict=True):
+            index = index * size + labels[..., nodes]
+        return self.tables.flatten(-self.order).expand(*index.shape, -1).gather(-1, index[..., None])[..., 0]
+
     def _rows(self, x: Tensor) -> list[Tensor]:
         sizes = self.tables.shape[-self.order :]
         return [x[..., :size].index_select(-2, nodes) for nodes, size in zip(self.nodes, sizes, strict=True)]

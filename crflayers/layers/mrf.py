@@ -13,10 +13,11 @@ from ..energies.graph import Factors
 from ..energies.problem import Problem
 from ..ops.functional import full_precision, working_dtype
 from ..ops.structures import IMPOSSIBLE
-from ..solvers.loop import Solution, Trace, run
+from ..solvers.loop import Solution, run
 from ..solvers.registry import SolverSpec, as_solver
+from ..solvers.restarts import best_restart, fuse, restart_noise
 
-_RESTART_NOISE = 4.0
+ROUNDINGS = ("nearest", "bcd", "fuse")
 _PENALTY_MARGIN = 10.0
 
 
@@ -149,29 +150,6 @@ def _without_forbidden_mass(problem: Problem, solution: Solution) -> None:
         solution.free_energy = free_energy.where(mended, solution.free_energy)
 
 
-def _restart_noise(shape: torch.Size, seed: int) -> Tensor:
-    """Zero for the first restart. The others differ in strength, and in a bias for each label that all
-    nodes share: a strongly attractive model leaves a minimum only if whole regions change together."""
-    generator = torch.Generator().manual_seed(seed)
-    own, shared = (torch.randn(size, generator=generator, device="cpu") for size in (shape, (*shape[:-2], 1, shape[-1])))
-    own_strength, shared_strength = torch.rand(2, *shape[:-2], 1, 1, generator=generator, device="cpu")
-    noise = _RESTART_NOISE * (own_strength * own + shared_strength**3 * shared)
-    noise[0] = 0
-    return noise
-
-
-def _best_restart(solution: Solution) -> Solution:
-    best = solution.energy.argmin(0, keepdim=True)
-
-    def pick(values: Tensor) -> Tensor:
-        return values.take_along_dim(best[(..., *[None] * (values.dim() - best.dim()))], 0)[0]
-
-    trace = solution.trace and Trace(*(pick(column.movedim(0, -1)).movedim(-1, 0) for column in solution.trace))
-    fields = solution.marginals, solution.labels, solution.energy, solution.free_energy
-    marginals, labels, energy, free_energy = map(pick, fields)
-    return Solution(marginals, labels, energy, free_energy, solution.iterations, trace)
-
-
 def solve(
     model: PairwiseMRF,
     solver: SolverSpec = "anneal",
@@ -190,6 +168,7 @@ def solve(
         solver: a name, a mapping such as {"name": "prox", "damping": 5}, or a Solver.
         restarts: how many starts run as one batch; the labels of least energy win. All but the first are random.
         rounding: "nearest", or "bcd" to descend one node at a time, which never raises the energy.
+            "fuse" does so too, then takes from the other restarts every region where they are better.
         tolerance: stop once no marginal moves this much in an iteration.
         trace: record energies and the gap at every iteration.
         on_step: called after every iteration, for instance to advance a progress bar.
@@ -198,10 +177,19 @@ def solve(
         raise TypeError(f"solve takes a PairwiseMRF, got {type(model).__name__}; layers have their own `infer`")
     if restarts < 1:
         raise ValueError(f"restarts must be at least 1, got {restarts}")
+    if rounding not in ROUNDINGS:
+        raise ValueError(f"rounding must be one of {', '.join(ROUNDINGS)}; got {rounding!r}")
     with full_precision(model.unary):
         problem = model._problem((restarts,) if restarts > 1 else ())
         if restarts > 1:
-            problem.start = problem.scores + _restart_noise(problem.scores.shape, seed).to(problem.scores)
-        solution = run(problem, as_solver(solver), iterations, tolerance=tolerance, trace=trace, rounding=rounding, on_step=on_step)
+            problem.start = problem.scores + restart_noise(problem.scores.shape, seed).to(problem.scores)
+        solution = run(problem, as_solver(solver), iterations, tolerance=tolerance, trace=trace, descend=rounding != "nearest", on_step=on_step)
         _without_forbidden_mass(problem, solution)
-    return _best_restart(solution) if restarts > 1 else solution
+        if restarts == 1:
+            return solution
+        best = best_restart(solution)
+        if rounding == "fuse":
+            single = model._problem()
+            best.labels = fuse(single, best.labels, solution.labels)
+            best.energy = single.energy(best.labels)
+        return best

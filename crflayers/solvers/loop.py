@@ -15,7 +15,6 @@ from .base import Clock, Solver, State
 from .sequential import round_by_descent
 from .steps import Move
 
-ROUNDINGS = ("nearest", "bcd")
 _BLOCK = 3
 
 
@@ -123,13 +122,11 @@ def run(
     *,
     tolerance: float | None = None,
     trace: bool = False,
-    rounding: str = "nearest",
+    descend: bool = False,
     recompute: bool = False,
     on_step: Callable[[], object] | None = None,
 ) -> Solution:
-    """Iterates, rounds and evaluates. It stops early once no marginal moves by `tolerance` in a step."""
-    if rounding not in ROUNDINGS:
-        raise ValueError(f"rounding must be one of {', '.join(ROUNDINGS)}; got {rounding!r}")
+    """Iterates until no marginal moves by `tolerance`, rounds (by BCD with `descend`), and evaluates."""
     rows: list[Trace] = []
     steps = 0
 
@@ -147,6 +144,6 @@ def run(
     watched = trace or tolerance is not None or on_step is not None
     state = iterate(problem, solver, check_iterations(iterations), recompute=recompute, watch=watch if watched else None)
     x = state.marginals
-    labels = round_by_descent(problem, x) if rounding == "bcd" else problem.domain.decode(x, state.scores)
+    labels = round_by_descent(problem, x) if descend else problem.domain.decode(x, state.scores)
     columns = Trace(*(torch.stack(column) for column in zip(*rows, strict=True))) if trace else None
     return Solution(x, labels, problem.energy(labels), _free_energy(problem, state), steps if watched else iterations, columns)

@@ -1,0 +1,13 @@
+"""A program's share of a (rows, channels) array."""
+
+import triton
+import triton.language as tl
+
+
+@triton.jit
+def tile(rows, channels, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
+    """The row indices (ROWS,1) and column indices (1,COLUMNS), and which rows and which elements exist."""
+    parts = tl.cdiv(channels, COLUMNS)
+    row = (tl.program_id(0) // parts).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
+    column = tl.program_id(0) % parts * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    return row, column, row < rows, (row < rows) & (column < channels)
