@@ -10,6 +10,7 @@ from .layers.restoration import GNC, PiecewiseConstantMFA, WeakMembraneMFA
 from .layers.unaries import logits_from_labels
 from .ops import gaussian_filter, permutohedral_filter, project_simplex, use_backend
 from .solvers.loop import Solution
+from .tools.refine import refine
 from .uai import read_uai
 
 __version__ = "0.1.0"
@@ -33,6 +34,7 @@ __all__ = [
     "permutohedral_filter",
     "project_simplex",
     "read_uai",
+    "refine",
     "solve",
     "solvers",
     "use_backend",

@@ -23,6 +23,11 @@ def two_kernels(
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {"solver": "l2fw", "iterations": 5, "kernels": two_kernels(40, 5, 4, 1.5, 2)},
     "deeplab": {"solver": "mf", "iterations": 10, "kernels": two_kernels(67, 3, 4, 1, 3)},
+    "crfasrnn": {
+        "solver": "mf",
+        "iterations": 10,
+        "kernels": [kernel | {"normalization": "row"} for kernel in two_kernels(160, 3, 5, 3, 3)],
+    },
     "readme": {"solver": "mf", "iterations": 5, "kernels": two_kernels(80, 13, 10, 3, 3)},
 }
 

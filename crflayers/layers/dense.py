@@ -121,7 +121,8 @@ class DenseCRF(nn.Module):
         return crf
 
     def forward(
-        self, logits: Tensor, image: Tensor | None = None, mask: Tensor | None = None, *, spacing: Sequence[float] | None = None
+        self, logits: Tensor, image: Tensor | None = None, mask: Tensor | None = None, *, spacing: Sequence[float] | None = None,
+        origin: Sequence[int] | None = None,
     ) -> Tensor:
         """Log-probabilities like `logits`.
 
@@ -129,10 +130,11 @@ class DenseCRF(nn.Module):
             image: (B,channels,*spatial).
             mask: (B,*spatial), true for real pixels. Padding comes back as log softmax(logits).
             spacing: the size of a pixel along each axis; spatial bandwidths are then in its unit.
+            origin: the position of a tile's first pixel, which gives it the lattice of the whole image.
         """
         with full_precision(logits):
             planes, guide = self._prepare(logits, image, mask, spacing)
-            mixes = self._mixes(guide)
+            guide, mixes = guide._replace(origin=origin), self._mixes(guide)
             if planes.numel() == 0:
                 result = planes + sum(p.sum() * 0 for p in self.parameters())
             elif self._goes_image_by_image(planes):

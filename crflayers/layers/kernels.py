@@ -21,11 +21,12 @@ class Guide(NamedTuple):
     levels: Tensor | None  # the same in 8-bit levels
     mask: Tensor | None  # (B,N)
     spacing: Tensor | None  # (axes,)
+    origin: Sequence[int] | None = None  # of a tile, within its image
 
     def select(self, index: int) -> "Guide":
         like = self.like[index : index + 1]
         image, levels, mask = (None if t is None else t[index : index + 1] for t in (self.image, self.levels, self.mask))
-        return Guide(self.shape, like, image, levels, mask, self.spacing)
+        return Guide(self.shape, like, image, levels, mask, self.spacing, self.origin)
 
 
 def _expanded(sigma: Positive, name: str, count: int, what: str, like: Tensor) -> Tensor:
@@ -103,7 +104,8 @@ class BilateralKernel(Kernel):
         batch, channels, _ = guide.levels.shape
         space = _in_pixels(self.sigma_space, "sigma_space", guide)
         color = _expanded(self.sigma_color, "sigma_color", channels, "channels", guide.like)
-        axes = [torch.arange(size, device=space.device) / sigma for size, sigma in zip(guide.shape, space, strict=True)]
+        starts = guide.origin or [0] * len(guide.shape)
+        axes = [torch.arange(a, a + n, device=space.device) / sigma for a, n, sigma in zip(starts, guide.shape, space, strict=True)]
         # The lattice depends on the order of the features: (x, y, colours) is pydensecrf's.
         positions = [p.expand(batch, 1, *guide.shape) for p in reversed(torch.meshgrid(*axes, indexing="ij"))]
         colours = (guide.levels / color[:, None]).unflatten(2, guide.shape)

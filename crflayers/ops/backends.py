@@ -19,7 +19,7 @@ _BY_DEVICE = {"cpu": "native", "cuda": "triton"}
 
 # Process-wide, because autograd runs a GPU's backward pass on a thread of its own.
 _override: str | None = None
-_failures: dict[str, str] = {}
+failures: dict[str, str] = {}
 
 
 def _checked(name: str) -> str:
@@ -49,7 +49,7 @@ def _import(name: str) -> ModuleType | str:
 
 def load(name: str) -> ModuleType | str:
     """The back end, or why it is not available."""
-    return _failures.get(name) or _import(name)
+    return failures.get(name) or _import(name)
 
 
 @functools.cache
@@ -77,7 +77,7 @@ def run(function: str, like: Tensor, *arguments: Any) -> Any:
     try:
         return getattr(backend, function)(*arguments)
     except getattr(backend, "KernelFailure", ()) as error:
-        _failures[name] = str(error)
+        failures[name] = str(error)
         return run(function, like, *arguments)
 
 

@@ -78,15 +78,19 @@ def _normalized(kernel: Lattice | Grid, totals: Tensor | None, real: Tensor | No
     return Filter(kernel, Weighting(real if normalization == "row" else scale, real if normalization == "column" else scale))
 
 
-def lattice_filter(features: Tensor, mask: Tensor | None = None, normalization: str = "symmetric") -> Filter:
-    """The permutohedral approximation of exp(−|fᵢ − fⱼ|²/2), for (B,d,N) features and a (B,N) mask."""
+def lattice_filter(features: Tensor, mask: Tensor | None = None, normalization: str = "symmetric", audible: Tensor | None = None) -> Filter:
+    """The permutohedral approximation of exp(−|fᵢ − fⱼ|²/2), for (B,d,N) features and a (B,N) mask.
+
+    Points where `audible` is zero send and receive nothing either, but their vertices exist.
+    """
     batch, dims, points = features.shape
     check_lattice_size(batch * points, dims)
     lattice = Lattice(*custom.build_lattice(features, mask))
     totals = None
     if check_normalization(normalization) != "none":
-        totals = apply_filters(features.new_ones(batch, points, 1), [Filter(lattice, Weighting())])[..., 0]
-    return _normalized(lattice, totals, None, normalization)
+        ones = features.new_ones(batch, points) if audible is None else audible
+        totals = apply_filters(ones[..., None], [Filter(lattice, Weighting())])[..., 0]
+    return _normalized(lattice, totals, audible, normalization)
 
 
 def grid_filter(

@@ -1,0 +1,1 @@
+"""Data sets: each source lists its samples, and one Dataset loads them all."""

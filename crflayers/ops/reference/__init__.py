@@ -6,6 +6,8 @@ from .indexing import build_lattice
 from .labels import gather_labels, label_ratios, scatter_labels
 from .simplex import activate, activation_adjoint
 
+description = "plain PyTorch, the reference"
+
 __all__ = [
     "activate",
     "activation_adjoint",

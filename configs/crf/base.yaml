@@ -1,0 +1,12 @@
+file: null  # a preset or a file of `crflayers tune`; it replaces solver, iterations and kernels
+solver_options: {}
+iterations: 5
+kernels:
+  bilateral: {type: bilateral, sigma_space: 40, sigma_color: 5, weight: 4}
+  spatial: {type: spatial, sigma: 1.5, weight: 2}
+compatibility: potts
+compatibility_noise: 0.0
+learn: [weights, compatibility]
+skip: null  # true, false, unless_mf, or null for the solver's default
+recompute: false
+shortcuts: true

@@ -1,0 +1,5 @@
+defaults:
+  - base
+
+solver: efw
+solver_options: {regularization: 0.7}

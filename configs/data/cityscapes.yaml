@@ -1,0 +1,12 @@
+defaults:
+  - base
+
+name: cityscapes
+num_classes: 19
+crop_size: 769
+batch_size: 8
+extra_labels: null  # CITY/*.png labelIds for train_extra, instead of gtCoarse
+final_split: train+train_extra
+network_epochs: 240
+joint_epochs: 100
+final_epochs: 200

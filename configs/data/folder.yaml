@@ -1,0 +1,6 @@
+defaults:
+  - base
+
+name: folder
+num_classes: ???
+class_names: null

@@ -1,0 +1,8 @@
+# @package _global_
+# A few joint steps of a small network and the CRF. Nothing is downloaded.
+defaults:
+  - override /model: small
+
+data: {batch_size: 4, crop_size: 129, num_workers: 0}
+crf: {compatibility: full}
+trainer: {max_steps: 8, limit_val_batches: 2, log_every_n_steps: 1}

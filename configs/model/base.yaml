@@ -1,0 +1,5 @@
+weights: null  # of the whole network: a state dict or a checkpoint
+ignore_keys: []
+mean: [0.485, 0.456, 0.406]
+std: [0.229, 0.224, 0.225]
+pad_multiple: 16

@@ -1,0 +1,7 @@
+defaults:
+  - base
+
+_target_: crflayers.train.networks.deeplabv3plus
+encoder: resnet101
+output_stride: 16
+pretrained: imagenet  # of the encoder: imagenet, a file or null

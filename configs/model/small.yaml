@@ -1,0 +1,8 @@
+defaults:
+  - base
+
+_target_: crflayers.train.networks.deeplabv3plus
+encoder: mobilenet_v2
+output_stride: 16
+decoder_channels: 64
+pretrained: null

@@ -1,0 +1,6 @@
+defaults:
+  - default
+
+accelerator: cpu
+strategy: ddp
+devices: 2

@@ -1,0 +1,61 @@
+"""The `crflayers` command. Each subcommand is a module with `add_arguments` and `run`."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+from . import demo, info, refine, solve, tune
+
+_COMMANDS = {"demo": demo, "refine": refine, "tune": tune, "solve": solve, "info": info}
+_HYDRA_COMMANDS = {
+    "train": "Train a network and a CRF. Takes Hydra overrides.",
+    "eval": "Score a network and a CRF side by side. Takes Hydra overrides.",
+    "predict": "Write masks for the VOC or Cityscapes server. Takes Hydra overrides.",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="crflayers", description="Fast, differentiable CRF layers for PyTorch.")
+    parser.add_argument("--version", action="version", version=f"crflayers {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        module.add_arguments(commands.add_parser(name, help=module.__doc__, description=module.__doc__))
+    for name, summary in _HYDRA_COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    return parser
+
+
+def _run(arguments: list[str]) -> int:
+    if not arguments or arguments[0] not in _HYDRA_COMMANDS:
+        parsed = _parser().parse_args(arguments)
+        return _COMMANDS[parsed.command].run(parsed)
+    try:
+        from crflayers.train.commands import run
+    except ModuleNotFoundError as error:
+        raise ValueError(f"`{arguments[0]}` needs {error.name}: install the extra crflayers[train]") from None
+    return run(arguments[0], arguments[1:])
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """A user's mistake gets one line and status 1. CRFLAYERS_DEBUG=1 shows the traceback instead."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            return _run(list(sys.argv[1:] if arguments is None else arguments))
+    except (ValueError, OSError, MemoryError, FloatingPointError, RuntimeError) as error:
+        is_fault = isinstance(error, RuntimeError) and not any(s in str(error) for s in ("allocate memory", "out of memory"))
+        if is_fault or os.environ.get("CRFLAYERS_DEBUG"):
+            raise
+        print(f"crflayers: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,97 @@
+"""Pictures and label masks.
+
+Pixels are read as they are stored, which is how networks and the data sets' masks see them.
+`upright` applies a photograph's EXIF rotation instead.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from .files import PathSpec, atomic_path, existing_file
+
+SUFFIXES = (".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".bmp", ".webp", ".gif", ".ppm", ".pgm")
+MAX_PIXELS = 2**28
+_ORIENTATION = 0x0112
+
+
+def voc_palette() -> np.ndarray:
+    """(256,3): the bits of an index are dealt out to red, green and blue, from the top."""
+    index = np.arange(256)[:, None]
+    return sum(((index >> (3 * bit + np.arange(3))) & 1) << (7 - bit) for bit in range(3)).astype(np.uint8)  # type: ignore[union-attr]
+
+
+@contextmanager
+def _opened(path: PathSpec) -> Iterator[Image.Image]:
+    path = existing_file(path)
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # ours is below, with a message that states it
+    try:
+        with warnings.catch_warnings(), Image.open(path) as image:
+            warnings.filterwarnings("ignore", module="PIL")
+            if image.width * image.height > MAX_PIXELS:
+                raise ValueError(
+                    f"it has {image.width}×{image.height} pixels, above the limit of {MAX_PIXELS:,} for picture files; "
+                    "larger ones can be given as .npy"
+                )
+            yield image
+    except (OSError, SyntaxError, ValueError, EOFError) as error:
+        raise ValueError(f"cannot read {path}: {error}") from None
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit
+
+
+def orientation(path: PathSpec) -> int:
+    """The EXIF orientation: 1 if upright, 5 to 8 if height and width trade places."""
+    with _opened(path) as image:
+        return int(image.getexif().get(_ORIENTATION, 1))
+
+
+def read_image(path: PathSpec, *, upright: bool = False) -> np.ndarray:
+    """(H,W,3) or grey (H,W,1): uint8, or uint16 or float32 where the file has them. Alpha is dropped."""
+    with _opened(path) as image:
+        image = ImageOps.exif_transpose(image) if upright else image
+        if image.mode == "F":
+            return np.array(image)[..., None]
+        if image.mode.startswith("I"):
+            return np.array(image).clip(0, 65535).astype(np.uint16)[..., None]
+        return np.array(image.convert("L"))[..., None] if image.mode in ("1", "L", "LA") else np.array(image.convert("RGB"))
+
+
+def as_rgb8(image: np.ndarray) -> np.ndarray:
+    if image.dtype != np.uint8:
+        image = (image * (1 / 257 if image.dtype == np.uint16 else 255)).round().clip(0, 255).astype(np.uint8)
+    return image[..., :3] if image.shape[-1] >= 3 else image[..., :1].repeat(3, -1)
+
+
+def _packed(colours: np.ndarray) -> np.ndarray:
+    return colours.astype(np.int32) @ np.array([1 << 16, 1 << 8, 1], np.int32)
+
+
+def read_mask(path: PathSpec, palette: np.ndarray | None = None) -> np.ndarray:
+    """(H,W) indices. Colours are looked up in the (entries,3) `palette`, by default PASCAL VOC's."""
+    with _opened(path) as image:
+        if image.mode in ("1", "L", "P", "LA", "PA") or image.mode.startswith("I"):
+            stored = np.array(image)
+            return stored.astype(np.uint8) if stored.dtype == bool else stored if stored.ndim == 2 else stored[..., 0]
+        colours = np.array(image.convert("RGB"))
+        codes, known = _packed(colours), _packed(voc_palette() if palette is None else palette)
+        found, inverse = np.unique(codes, return_inverse=True)
+        matches = found[:, None] == known
+        is_grey = (found % 0x010101 == 0).all()
+        if matches.any(1).all():
+            return matches.argmax(1).astype(np.uint8)[inverse].reshape(codes.shape)
+        if is_grey:  # indices, saved with three equal channels
+            return colours[..., 0]
+        raise ValueError(f"it holds colours, and #{found[~matches.any(1)][0]:06x} is not in the palette; save label indices")
+
+
+def write_mask(path: PathSpec, labels: np.ndarray, palette: np.ndarray | None = None) -> None:
+    """A PNG of indices: with the palette if one is given, and in 16 bits beyond 255."""
+    image = Image.fromarray(labels.astype(np.uint8 if labels.max(initial=0) < 256 else np.uint16))
+    if palette is not None and image.mode == "L":
+        image.putpalette(palette.tobytes())
+    with atomic_path(path) as temporary:
+        image.save(temporary, format="PNG")

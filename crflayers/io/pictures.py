@@ -1,0 +1,38 @@
+"""Pictures for people to look at."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from .files import PathSpec, atomic_path
+from .images import voc_palette
+
+GAP, HEADER = 4, 22
+
+
+def coloured(labels: np.ndarray, palette: np.ndarray | None = None) -> np.ndarray:
+    return (voc_palette() if palette is None else palette)[labels % 256]
+
+
+def overlay(image: np.ndarray, labels: np.ndarray, palette: np.ndarray | None = None) -> np.ndarray:
+    return (0.4 * image + 0.6 * np.minimum(coloured(labels, palette) * 1.5, 255)).astype(np.uint8)
+
+
+def sheet(titles: Sequence[str], rows: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
+    """Rows of (H,W,3) uint8 panels under one line of titles."""
+    width = max(panel.shape[1] for row in rows for panel in row) + GAP
+    canvas = Image.new("RGB", (len(titles) * width + GAP, HEADER + sum(row[0].shape[0] + GAP for row in rows)), "white")
+    for column, title in enumerate(titles):
+        ImageDraw.Draw(canvas).text((GAP + column * width, 3), title, fill="black", font=ImageFont.load_default(14))
+    top = HEADER
+    for row in rows:
+        for column, panel in enumerate(row):
+            canvas.paste(Image.fromarray(panel), (GAP + column * width, top))
+        top += row[0].shape[0] + GAP
+    return np.array(canvas)
+
+
+def write_picture(path: PathSpec, picture: np.ndarray) -> None:
+    with atomic_path(path) as temporary:
+        Image.fromarray(picture).save(temporary)
