@@ -1,5 +1,6 @@
 """Compiles the native back end, once per instruction set. The package installs without it if that fails."""
 
+import copy
 import os
 import platform
 from glob import glob
@@ -21,12 +22,9 @@ class BuildPlainLibraries(build_ext):
         return []
 
     def build_extension(self, ext):
-        shared = self.build_temp
-        self.build_temp = os.path.join(shared, ext.name)
-        try:
-            super().build_extension(ext)
-        finally:
-            self.build_temp = shared
+        own = copy.copy(self)
+        own.build_temp = os.path.join(self.build_temp, ext.name)
+        build_ext.build_extension(own, ext)
 
 
 setup(
@@ -46,5 +44,5 @@ setup(
         for name, flags in FLAGS.items()
     ],
     cmdclass={"build_ext": BuildPlainLibraries},
-    options={"bdist_wheel": {"py_limited_api": "cp310"}},
+    options={"build_ext": {"parallel": len(FLAGS)}, "bdist_wheel": {"py_limited_api": "cp310"}},
 )

@@ -7,7 +7,7 @@ defaults:
   - optimizer@optim.optimizer: sgd
   - experiment: null
   - override hydra/job_logging: none
-  - override hydra/hydra_logging: default
+  - override hydra/hydra_logging: none
 
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
 seed: 0

@@ -85,6 +85,7 @@ def _run_job(command: str, program: str, given: DictConfig) -> int:
     overrides = list(context.overrides.task)
     if context.mode == RunMode.MULTIRUN:
         config["output_dir"] = context.runtime.output_dir
+        print(f"\njob {context.job.num}: {' '.join(overrides)}", flush=True)
     if command != "train":
         return (evaluate if command == "eval" else predict)(*make_predictor(config, overrides, labelled=command == "eval"))
     from .fit import train  # Lightning takes seconds to import

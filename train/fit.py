@@ -58,7 +58,7 @@ def _trainer(config: Config, output: Path) -> Trainer:
 
 
 def train(config: Config) -> int:
-    for noise in ("does not have many workers", "exists and is not empty", "module\\(s\\) in eval mode"):
+    for noise in ("does not have many workers", "exists and is not empty", "LeafSpec", "module\\(s\\) in eval mode"):
         warnings.filterwarnings("ignore", f".*{noise}")
     output = Path(config["output_dir"]).expanduser()
     last = output / "checkpoints" / "last.ckpt"
@@ -77,7 +77,7 @@ def train(config: Config) -> int:
     trainer.fit(model, datamodule=data, ckpt_path=resume)
     if data.val_set is not None:
         trainer.validate(model, datamodule=data, verbose=False)
-    trainer.save_checkpoint(last)
+    trainer.save_checkpoint(last, weights_only=False)
     if trainer.is_global_zero:
         scores = [f"{key} {value:.2f}" for key, value in trainer.callback_metrics.items() if key.startswith(("val/miou_", "val/images"))]
         print(", ".join([f"{trainer.global_step} steps", *scores, f"checkpoint {last}"]))

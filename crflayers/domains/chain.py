@@ -77,12 +77,13 @@ class Chain(Structured):
 
     def viterbi(self, scores: Tensor) -> Tensor:
         nodes, edges = (part.detach() for part in self._compact(scores))
-        into = edges.unbind(1) if edges.dim() > 2 else [edges] * nodes.shape[1]
+        # As (from, B, to): a maximum over the leading axis vectorises well.
+        into = edges.permute(1, 2, 0, 3).unbind(0) if edges.dim() > 2 else [edges[:, None]] * nodes.shape[1]
         # Only the maxima go forward. The way back recomputes the one argmax per step that it needs.
         best = [nodes[:, 0]]
         for t, step in enumerate(nodes.unbind(1)[1:], start=1):
             previous = best[-1] - best[-1].amax(-1, keepdim=True) if t % 8 == 0 else best[-1]
-            best.append((previous[:, :, None] + into[t]).amax(1) + step)
+            best.append((previous.T.contiguous()[:, :, None] + into[t]).amax(0) + step)
         rows, inside = torch.arange(len(nodes), device=nodes.device), self.inside[..., None].unbind(1)
         columns = edges.mT.contiguous()
         path = [best[-1].argmax(-1)]

@@ -3,6 +3,8 @@
 import triton
 import triton.language as tl
 
+from .tiles import kernel
+
 
 @triton.jit
 def _round_half_even(x):
@@ -10,7 +12,7 @@ def _round_half_even(x):
     return (x + magic) - magic
 
 
-@triton.jit
+@kernel
 def locate(features, mask, scales, nearest, residuals, excess, total, points, dims, inverse, BLOCK: tl.constexpr):
     """Lifts and rounds. `excess` receives the sum of the rounded coordinates, or NaN for a non-finite point."""
     point = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
@@ -37,7 +39,7 @@ def locate(features, mask, scales, nearest, residuals, excess, total, points, di
     tl.store(excess + point, whole_sum + poison, inside)
 
 
-@triton.jit
+@kernel
 def rank(residuals, excess, nearest, ranks, ascending, entries, corners, inverse, BLOCK: tl.constexpr):
     """One lane is one entry. A point's ranks are a permutation, so its entries write different addresses."""
     entry = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
@@ -56,7 +58,7 @@ def rank(residuals, excess, nearest, ranks, ascending, entries, corners, inverse
     tl.store(ascending + point * corners + corners - 1 - place, residual * inverse + wraps + (shift - shift), inside)
 
 
-@triton.jit
+@kernel
 def weigh(ascending, mask, weights, entries, corners, BLOCK: tl.constexpr):
     entry = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     inside = entry < entries
@@ -69,7 +71,7 @@ def weigh(ascending, mask, weights, entries, corners, BLOCK: tl.constexpr):
     tl.store(weights + entry, weight, inside)
 
 
-@triton.jit
+@kernel
 def embedding_adjoint(gradient, ranks, scales, out, total, points, dims, BLOCK: tl.constexpr):
     point = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     inside = point < total

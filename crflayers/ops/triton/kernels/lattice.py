@@ -8,7 +8,7 @@ most 4·FAN loose terms and one term per FAN² entries: under 200 for 50,000 pix
 import triton
 import triton.language as tl
 
-from .tiles import tile
+from .tiles import kernel, tile
 
 FAN = tl.constexpr(32)
 
@@ -22,7 +22,7 @@ def _entry_rows(values, pre, sources, source_weights, entry, column, channels, w
     return weight * tl.load(values + point * channels + column, wanted & (column < channels), 0.0)
 
 
-@triton.jit
+@kernel
 def sum_blocks(values, pre, sources, source_weights, out, blocks, channels, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
     """A block that spans several vertices is never used, so its rows are not read."""
     block, column, exists, inside = tile(blocks, channels, ROWS, COLUMNS)
@@ -34,7 +34,7 @@ def sum_blocks(values, pre, sources, source_weights, out, blocks, channels, ROWS
     tl.store(out + block * channels + column, total, inside)
 
 
-@triton.jit
+@kernel
 def sum_groups(block_sums, out, groups, channels, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
     group, column, _, inside = tile(groups, channels, ROWS, COLUMNS)
     total = tl.zeros([ROWS, COLUMNS], tl.float32)
@@ -51,7 +51,7 @@ def _split(begin, end):
     return first, last, tl.minimum(first * FAN, end) - begin, end - begin - (last - first) * FAN
 
 
-@triton.jit
+@kernel
 def splat(values, pre, sources, source_weights, offsets, block_sums, group_sums, out, count, channels, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
     vertex, column, exists, inside = tile(count, channels, ROWS, COLUMNS)
     begin = tl.load(offsets + vertex, exists, 0).to(tl.int64)
@@ -70,7 +70,7 @@ def splat(values, pre, sources, source_weights, offsets, block_sums, group_sums,
     tl.store(out + vertex * channels + column, total, inside)
 
 
-@triton.jit
+@kernel
 def blur(values, below, above, out, count, channels, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
     vertex, column, exists, inside = tile(count, channels, ROWS, COLUMNS)
     left = tl.load(below + vertex, exists, -1).to(tl.int64)
@@ -90,7 +90,7 @@ def sliced(blurred, vertices, weights, point, column, exists, inside, corners, c
     return total
 
 
-@triton.jit
+@kernel
 def vertex_products(blurred, vertices, probe, out, entries, corners, channels, gain, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
     entry = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
     vertex = tl.load(vertices + entry, entry < entries, 0).to(tl.int64)

@@ -5,7 +5,7 @@ import triton.language as tl
 
 from .lattice import sliced
 from .simplex import activated
-from .tiles import tile
+from .tiles import kernel, tile
 
 
 @triton.jit
@@ -24,7 +24,7 @@ def _convolved(values, pre, taps, radii, point, column, exists, inside, size, st
     return total
 
 
-@triton.jit
+@kernel
 def convolve(values, pre, taps, radii, out, points, size, stride, channels, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
     point, column, exists, inside = tile(points, channels, ROWS, COLUMNS)
     total = _convolved(values, pre, taps, radii, point, column, exists, inside, size, stride, channels, ROWS, COLUMNS)
@@ -40,7 +40,7 @@ def _weighted(filtered, post, mix, point, column, exists, channels):
     return filtered
 
 
-@triton.jit
+@kernel
 def combine(
     base, gain,
     blurred, vertices, weights, lattice_post, lattice_mix, corners, slice_gain,

@@ -3,6 +3,8 @@
 import triton
 import triton.language as tl
 
+from .tiles import kernel
+
 SOFTMAX = tl.constexpr(1)
 PROJECTION = tl.constexpr(2)
 
@@ -54,7 +56,7 @@ def _store_piece(array, row, start, rows, channels, piece, COLUMNS: tl.constexpr
     tl.store(array + row * channels + column, piece, (row < rows) & (column < channels))
 
 
-@triton.jit
+@kernel
 def activate(scores, out, rows, channels, ACTIVATION: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
     row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
     best = tl.full([ROWS, 1], -float("inf"), tl.float32)
@@ -89,7 +91,7 @@ def _jacobian_weights(output, ACTIVATION: tl.constexpr):
     return output if ACTIVATION == SOFTMAX else tl.where(output > 0, 1.0, output)
 
 
-@triton.jit
+@kernel
 def activation_adjoint(output, gradient, out, rows, channels, ACTIVATION: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
     row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
     total = tl.zeros([ROWS, 1], tl.float32)

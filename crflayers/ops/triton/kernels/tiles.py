@@ -1,7 +1,16 @@
-"""A program's share of a (rows, channels) array."""
+"""How kernels are declared, and a program's share of a (rows, channels) array."""
+
+import inspect
 
 import triton
 import triton.language as tl
+
+_SIZES = {"total", "points", "entries", "blocks", "groups", "count", "rows", "size", "stride", "dims", "corners"}
+
+
+def kernel(function):
+    """triton.jit, without a new compilation when the size of the image changes."""
+    return triton.jit(function, do_not_specialize=sorted(_SIZES & set(inspect.signature(function).parameters)))
 
 
 @triton.jit

@@ -1,0 +1,123 @@
+"""Compiles every Triton kernel without a GPU, as production would launch it, and counts an iteration's traffic.
+
+Nothing here runs a kernel. The exit status is 1 if one spills registers.
+"""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+if __name__ == "__main__":
+    os.environ.pop("TRITON_INTERPRET", None)
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+
+from crflayers.ops import reference
+from crflayers.ops import triton as backend
+from crflayers.ops.structures import PROJECTION, SOFTMAX, Grid, Lattice, Message, Weighting
+from crflayers.ops.triton import launch
+
+from .common import parser, print_table
+
+TARGETS = {"sm_80": GPUTarget("cuda", 80, 32), "sm_90": GPUTarget("cuda", 90, 32), "gfx942": GPUTarget("hip", "gfx942", 64)}
+Launch = tuple[Any, tuple, dict[str, Any]]
+
+
+def recorded(work: Callable[[], object]) -> list[Launch]:
+    with mock.patch.object(launch, "launch") as recorder:
+        work()
+    return [(call.args[0], call.args[2:], call.kwargs) for call in recorder.call_args_list]
+
+
+def layer_message(batch: int, side: int, channels: int, vertices: int) -> Message:
+    """An iteration of the default layer, on meta tensors."""
+
+    def empty(*shape: int, dtype: torch.dtype = torch.float32) -> torch.Tensor:
+        return torch.empty(shape, dtype=dtype, device="meta")
+
+    points, index = side * side, torch.int32
+    lattice = Lattice(
+        *(empty(batch, points, 6, dtype=dtype) for dtype in (torch.float32, index, torch.uint8)),
+        *(empty(batch * points * 6, dtype=dtype) for dtype in (index, torch.float32)),
+        *(empty(*shape, dtype=index) for shape in ((vertices + 1,), (6, 2, vertices), (2,))),
+    )
+    grid, weighting = Grid((side, side), empty(2), empty(2, side), empty(2, dtype=index)), Weighting(empty(batch, points), empty(batch, points), empty(channels))
+    rows = empty(batch, points, channels)
+    return Message(rows, rows, empty(), lattice, weighting, grid, weighting, False, PROJECTION)
+
+
+def everything(channel_counts: list[int]) -> None:
+    features = torch.zeros(1, 5, 7)
+    for mask in (None, torch.ones(1, 7, dtype=torch.bool)):
+        backend._embed(features, mask)
+    backend.embedding_adjoint(*reference.build_lattice(features, None)[0:3:2])
+    for channels in channel_counts:
+        m = layer_message(2, 65, channels, 1000)
+        assert m.lattice is not None
+        for activation in (SOFTMAX, PROJECTION) if channels > 1 else ():
+            backend.message(m._replace(activation=activation, gain=m.gain if activation == PROJECTION else None))
+            backend.activate(m.values, activation)
+            backend.activation_adjoint(m.values, m.values, activation)
+        backend._unmixed(m if channels > 1 else m._replace(of_lattice=Weighting(), of_grid=Weighting()))
+        backend.vertex_products(m.lattice, m.values, m.of_lattice.pre if channels > 1 else None, m.values, False)
+
+
+def registers_and_spills(compiled: Any, target: GPUTarget) -> tuple[int, int]:
+    if target.backend == "hip":
+        text, patterns = compiled.asm["amdgcn"], (r"\.vgpr_count:\s+(\d+)", r"\.vgpr_spill_count:\s+(\d+)")
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "k.ptx").write_text(compiled.asm["ptx"])
+            architecture = re.findall(r"\.target (\w+)", compiled.asm["ptx"])[0]
+            command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name={architecture}", "k.ptx"]
+            text = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
+        patterns = r"Used (\d+) registers", r"(\d+) bytes spill stores"
+    registers, spills = (max(map(int, re.findall(pattern, text))) for pattern in patterns)
+    return registers, spills
+
+
+def compile_all(launches: list[Launch], targets: list[str]) -> bool:
+    """Triton specialises the arguments as in a real launch; only the driver, which names the GPU, is replaced."""
+    usage: dict[str, dict[str, dict[str, tuple[int, int]]]] = defaultdict(lambda: defaultdict(dict))
+    for device, name in enumerate(targets):
+        answers = {"get_current_target": TARGETS[name], "get_current_device": device, "get_current_stream": 0}
+        triton.runtime.driver.set_active(mock.Mock(**{f"{method}.return_value": value for method, value in answers.items()}))
+        for kernel, arguments, constants in launches:
+            compiled = kernel.warmup(*arguments, grid=(1,), **constants, **launch.options(kernel))
+            variants = usage[kernel.fn.__name__][name]
+            if compiled.hash not in variants:
+                variants[compiled.hash] = registers_and_spills(compiled, TARGETS[name])
+    worst = {k: [[max(column) for column in zip(*v.values(), strict=True)] for v in by_target.values()] for k, by_target in usage.items()}
+    rows = ([k, len(usage[k][targets[0]]), *(f"{registers} / {spills}" for registers, spills in row)] for k, row in worst.items())
+    print_table(["most registers / spills", "variants", *targets], rows)
+    return all(spills == 0 for row in worst.values() for _, spills in row)
+
+
+def count_traffic(vertices: int) -> None:
+    """Each array that a launch is given counts once, as if caches caught every repeated read."""
+    totals: dict[str, list[int]] = defaultdict(list)
+    for kernel, arguments, _ in recorded(lambda: backend.message(layer_message(16, 513, 21, 16 * vertices))):
+        totals[kernel.fn.__name__].append(sum(a.nbytes for a in arguments if isinstance(a, torch.Tensor)))
+    totals["one iteration"] = [size for sizes in totals.values() for size in sizes]
+    header = [f"16×21×513×513, {vertices:,} vertices per image (counted, not timed)", "launches", "GB"]
+    print_table(header, ([name, len(sizes), sum(sizes) / 1e9] for name, sizes in totals.items()))
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("--channels", type=int, nargs="+", default=[1, 2, 21, 150, 1000])
+    options.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
+    options.add_argument("--vertices", type=int, default=150_000, help="per image, for the count")
+    args = options.parse_args()
+    spill_free = compile_all(recorded(lambda: everything(args.channels)), args.targets)
+    count_traffic(args.vertices)
+    sys.exit(not spill_free)

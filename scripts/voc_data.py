@@ -1,0 +1,52 @@
+"""The VOC images with cached logits, and pydensecrf as the peer on them."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from crflayers.io.settings import PRESETS
+from crflayers.train.commands import compose
+from crflayers.train.data.dataset import Segmentation
+
+from .common import data_folder
+
+
+def voc_overrides() -> list[str]:
+    folder = data_folder("voc")
+    return ["data=voc", f"data.root='{folder}'", f"data.logits='{folder / 'logits'}'"]
+
+
+def voc_images(split: str = "val", limit: int | None = None) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Logits (1,21,H,W), the uint8 image (1,3,H,W) and the truth (H,W). A limit spreads over the whole split."""
+    data = Segmentation(compose(voc_overrides())["data"], split)
+    for index in tqdm(np.linspace(0, len(data) - 1, min(limit or len(data), len(data))).round(), leave=False, disable=None):
+        item = data[int(index)]
+        yield item["logits"][None], item["image"][None], item["target"]
+
+
+def pydensecrf_call(logits: Tensor, image: Tensor, preset: str, module: Any = None) -> Callable[[], np.ndarray]:
+    """A whole call, lattices included. Its inputs are converted here, outside the timing, which favours it."""
+    if module is None:
+        import pydensecrf.densecrf as module  # type: ignore[no-redef]
+    bilateral, spatial = PRESETS[preset]["kernels"]
+    classes, height, width = logits.shape[1:]
+    unary = (-logits[0].cpu().log_softmax(0)).flatten(1).contiguous().numpy()
+    pixels = image[0].cpu().permute(1, 2, 0).contiguous().numpy()
+
+    def call() -> np.ndarray:
+        model = module.DenseCRF2D(width, height, classes)
+        model.setUnaryEnergy(unary)
+        model.addPairwiseGaussian(spatial["sigma"], spatial["weight"])
+        model.addPairwiseBilateral(bilateral["sigma_space"], bilateral["sigma_color"], pixels, bilateral["weight"])
+        return np.asarray(model.inference(PRESETS[preset]["iterations"]))
+
+    return call
+
+
+def labels_of(scores: Tensor) -> Tensor:
+    """(H,W) from (1,C,H,W); `max` is far quicker than `argmax` along a leading axis."""
+    return torch.max(scores[0], 0).indices

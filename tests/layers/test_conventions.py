@@ -1,0 +1,157 @@
+"""DenseCRF behaves like any other module."""
+
+import copy
+import io
+import pickle
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import checkpoint
+
+from crflayers import ChainCRF, DenseCRF, permutohedral_filter
+from tests.helpers import all_close, close, outputs_and_gradients, random_input, wide_kernels
+
+
+def layer(solver="l2fw", **options):
+    return DenseCRF(3, solver, 2, wide_kernels(), **({"compatibility": "full", "compatibility_noise": 0.1, "learn": "all"} | options))
+
+
+def test_opcheck_on_every_operator(device):
+    class Calls(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            if function.namespace == "crflayers":
+                calls[function] = args
+            return function(*args, **(kwargs or {}))
+
+    calls = {}
+    with Calls():
+        for solver in ("pgd", "l2fw"):
+            outputs_and_gradients(layer(solver).to(device), *random_input(device=device))
+    assert {op.name() for op in calls} == {name for name in torch._C._dispatch_get_all_op_names() if name.startswith("crflayers::")}
+    for operator, arguments in calls.items():
+        differentiable = operator.name().split("::")[1] in ("build_lattice", "message", "activate")
+
+        def leaf(a, wanted=differentiable):
+            return [leaf(x, False) for x in a] if isinstance(a, list) else a.detach().clone().requires_grad_(wanted) if isinstance(a, torch.Tensor) else a
+
+        torch.library.opcheck(operator, tuple(map(leaf, arguments)))
+
+
+@pytest.mark.parametrize(("solver", "backend"), [("l2fw", "inductor"), ("mf", "aot_eager"), ("prox_adam", "aot_eager")])
+def test_compile_fullgraph_with_changing_sizes(solver, backend, device):
+    torch._dynamo.reset()
+    crf = layer(solver, **({"learn": "weights"} if backend == "inductor" else {})).to(device)
+    compiled = torch.compile(crf, fullgraph=True, dynamic=True, backend=backend)
+    for index, shape in enumerate([(5, 7), (9, 8), (70, 66)]):
+        logits, image = random_input(3, shape, device=device)
+        inputs = logits, (255 * image).byte(), torch.rand(2, *shape, device=device) > 0.1
+        with torch.compiler.set_stance("fail_on_recompile" if index else "default"):
+            all_close(outputs_and_gradients(crf, *inputs, call=compiled), outputs_and_gradients(crf, *inputs), 1e-3)
+
+
+def test_export_with_dynamic_sizes():
+    crf, sizes = layer().eval(), {2: torch.export.Dim.DYNAMIC, 3: torch.export.Dim.DYNAMIC}
+    program, file = torch.export.export(crf, random_input(), dynamic_shapes=(sizes, sizes)), io.BytesIO()
+    torch.export.save(program, file)
+    other = random_input(3, (9, 4))
+    close(torch.export.load(file).module()(*other), crf(*other))
+
+
+@pytest.mark.parametrize("solver", ["mf", "l2fw", "prox_adam", "pgd", "dc_min"])
+def test_nothing_is_made_on_the_wrong_device(solver):
+    inputs = *random_input(device="meta"), torch.ones(2, 5, 6, dtype=torch.bool, device="meta")
+    assert all(result.is_meta for result in outputs_and_gradients(layer(solver).to("meta"), *inputs))
+    crf = layer(solver)
+    with FakeTensorMode(), torch.no_grad():
+        state = {name: torch.empty(t.shape, device="cuda") for name, t in crf.state_dict().items()}
+        output = torch.func.functional_call(crf, state, tuple(torch.empty(t.shape, dtype=t.dtype, device="cuda") for t in inputs))
+    assert output.device.type == "cuda"
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_autocast_keeps_sums_in_float32(dtype, device):
+    crf, (logits, image) = layer().to(device), random_input(3, (30, 40), device=device)
+    logits = logits.to(dtype)
+    with torch.autocast(device.type, dtype):
+        output = crf(logits.requires_grad_(), image)
+    assert torch.equal(output, crf(logits.float(), image).to(dtype))
+    output.float().mean().backward()
+    assert (logits.grad.dtype, crf.kernels[0].weight.grad.dtype) == (dtype, torch.float32)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float16, 5e-3), (torch.bfloat16, 5e-2), (torch.float64, 1e-5)])
+def test_to_dtype(dtype, tolerance):
+    crf, (logits, image) = layer("mf"), random_input()
+    image = (255 * image).byte()
+    output = copy.deepcopy(crf).to(dtype)(logits.to(dtype), image)
+    assert output.dtype == dtype
+    close(output.exp(), crf(logits, image).exp(), tolerance)
+
+
+@pytest.mark.parametrize("shape", [(5, 6), (64, 70)])
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
+def test_strides_and_modes(shape, mode):
+    crf, (logits, image) = DenseCRF(3, kernels=wide_kernels()), random_input(3, shape)
+    logits, image = logits[:1].expand_as(logits), image.repeat_interleave(2, -1)[..., ::2]
+    expected = crf(logits.contiguous(), image.contiguous())
+    with mode():
+        last = crf(*(x.contiguous(memory_format=torch.channels_last) for x in (logits, image)))
+        strided = crf(logits, image)
+    all_close([last, strided], [expected] * 2)
+    assert last.is_contiguous(memory_format=torch.channels_last)
+    assert strided.is_contiguous()
+    assert last.requires_grad == (mode is torch.enable_grad)
+
+
+@pytest.mark.parametrize("solver", ["l2fw", "prox_adam"])
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_activation_checkpointing(solver, reentrant):
+    crf, (logits, image), gradients = layer(solver), random_input(), []
+    for call in (crf, lambda *x: checkpoint(crf, *x, use_reentrant=reentrant)):
+        crf.zero_grad()
+        call(logits.clone().requires_grad_(), image).exp().square().sum().backward()
+        gradients.append([p.grad.clone() for p in crf.parameters()])
+    all_close(*gradients, 1e-6)
+
+
+def test_copies_pickles_and_state_dicts():
+    crf, inputs, file = layer(), random_input(), io.BytesIO()
+    with torch.no_grad():
+        for p in crf.parameters():
+            p += 0.1 * torch.randn_like(p)
+    expected = crf(*inputs)
+    torch.save(crf.state_dict(), file)
+    file.seek(0)
+    loaded = DenseCRF(3, iterations=2, compatibility="full", learn="all")
+    loaded.load_state_dict(torch.load(file, weights_only=True))
+    assert all(torch.equal(other(*inputs), expected) for other in (copy.deepcopy(crf), pickle.loads(pickle.dumps(crf)), loaded))
+
+
+def test_the_keys_of_stored_state_dicts_are_stable():
+    bandwidths = [f"kernels.{name}.{part}" for name in ("0.sigma_space", "0.sigma_color", "1.sigma") for part in ("initial", "log_scale")]
+    solver = ["solver.regularizer.weight.initial", "solver.regularizer.weight.log_scale", "solver.rule.logits"]
+    assert set(layer().state_dict()) == {*bandwidths, *solver, "kernels.0.weight", "kernels.1.weight", "compatibility.affinity"}
+    assert set(ChainCRF(2).state_dict()) == {"start_transitions", "end_transitions", "transitions"}
+
+
+@pytest.mark.parametrize("solver", ["mf", "efw", "l2fw", "prox_adam", "fw", "fista", "prox"])
+def test_ddp_finds_no_unused_parameter(solver, tmp_path):
+    torch.distributed.init_process_group("gloo", f"file://{tmp_path}/store", rank=0, world_size=1)
+    try:
+        crf = DistributedDataParallel(layer(solver))
+        for _ in range(2):
+            crf(*random_input()).sum().backward()
+        assert all(p.grad is not None for p in crf.parameters() if p.requires_grad)
+    finally:
+        torch.distributed.destroy_process_group()
+
+
+@pytest.mark.parametrize("function", [layer(), layer("mf"), permutohedral_filter])
+def test_a_second_derivative_raises(function):
+    logits, image = random_input()
+    (gradient,) = torch.autograd.grad(function(logits.requires_grad_(), image).square().sum(), logits, create_graph=True)
+    with pytest.raises(RuntimeError, match="no autograd formula"):
+        gradient.square().sum().backward()

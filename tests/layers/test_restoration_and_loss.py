@@ -1,0 +1,83 @@
+import math
+
+import pytest
+import torch
+
+from crflayers import GNC, BilateralKernel, DenseCRFLoss, PiecewiseConstantMFA, SpatialKernel, WeakMembraneMFA
+from crflayers.ops import exact_filter
+from tests.helpers import close, gradcheck_module, random_input, scene, wide_kernels
+
+LAYERS = pytest.mark.parametrize("kind", [PiecewiseConstantMFA, WeakMembraneMFA, GNC])
+
+
+def step(*shape):
+    return (torch.arange(shape[-1]) >= shape[-1] // 2).float().expand(1, 1, *shape)
+
+
+@LAYERS
+@pytest.mark.parametrize(("shape", "noise"), [((200,), 0.15), ((32, 32), 0.5)])
+def test_noise_goes_and_the_step_stays(kind, shape, noise, device):
+    clean = 2 * step(*shape).to(device)
+    noisy = clean + noise * torch.randn_like(clean)
+    restored = kind().to(device)(noisy)
+    assert (restored - clean).std() < 0.5 * noise
+    assert restored.diff()[..., shape[-1] // 2 - 1].mean() > 1.5
+    close(kind(scale=255).to(device)(255 * noisy) / 255, restored, 2e-2)
+
+
+def printed_prior(kind, t):
+    """At the end of the default schedules, as the papers give them."""
+    if kind is PiecewiseConstantMFA:
+        return -0.5 / math.sqrt(2 * math.pi * 0.1) * (-t * t / 0.2).exp()
+    if kind is WeakMembraneMFA:
+        return -0.25 * torch.logaddexp(-4 * t * t / 0.25, torch.tensor(-0.5 / 0.25))
+    c = 0.5 / 0.3
+    r = math.sqrt(0.5 * (2 / c + 1 / 4))
+    return torch.where(t.abs() < 0.5 / (4 * r), 4 * t * t, 0.5 - c * (t.abs() - r).clamp(max=0).square() / 2)
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [PiecewiseConstantMFA(0.5, hot=0.1, cold=0.1), WeakMembraneMFA(2, 0.5, hot=0.5, cold=0.5), GNC(2, 0.5, final_p=0.3, iterations=2000)],
+)
+def test_the_result_is_stationary_for_the_papers_objective(layer):
+    noisy = (step(30) + 0.3 * torch.randn(1, 1, 30)).double()
+    with torch.no_grad():
+        f = layer(noisy)
+    objective = (f.requires_grad_() - noisy).square().sum() + printed_prior(type(layer), f.diff()).sum()
+    assert torch.autograd.grad(objective, f)[0].abs().max() < 1e-2
+
+
+@LAYERS
+def test_restoration_gradients(kind):
+    assert gradcheck_module(kind(iterations=3), torch.randn(1, 2, 3, 4))
+
+
+def test_the_edge_map_finds_the_step():
+    layer = WeakMembraneMFA()
+    edges = layer.edges(layer(2 * step(12, 12) + 0.1 * torch.randn(1, 1, 12, 12)))[0, 0] > 0.5
+    assert edges.nonzero().tolist() == [[1, row, 5] for row in range(12)]
+
+
+def test_loss_equals_the_relaxed_potts_energy():
+    logits = torch.randn(1, 3, 9)
+    x = logits.softmax(1)
+    close(DenseCRFLoss([SpatialKernel(3, 2)])(logits), 2 * (x * exact_filter(1 - x, torch.arange(9.0).view(1, 1, 9) / 3)).sum() / 9)
+    assert DenseCRFLoss()(torch.tensor([100.0, 0]).view(1, 2, 1, 1).expand(1, 2, 5, 6), torch.rand(1, 3, 5, 6)) == 0
+
+
+@pytest.mark.parametrize("downscale", [1, 2])
+@pytest.mark.parametrize("classes", [1, 3])
+def test_loss_gradient_and_mask(downscale, classes, device):
+    loss, (logits, image) = DenseCRFLoss(wide_kernels(), downscale=downscale).to(device), random_input(classes, batch=1, device=device)
+    mask = (torch.arange(6, device=device) < 3).expand(1, 5, 6)
+    close(loss(logits.where(mask[:, None], math.nan), image, mask), loss(logits[..., :3], image[..., :3]))
+    assert gradcheck_module(loss, logits, image, mask=mask)
+
+
+def test_loss_prefers_the_true_boundaries_at_any_scale():
+    _, image, truth = scene()
+    exact = 20 * torch.eye(5)[truth.long()].permute(2, 0, 1)[None]
+    for downscale in (1, 2):
+        loss = DenseCRFLoss([BilateralKernel(20, 10, 1)], downscale=downscale)
+        assert 0 <= loss(exact, image) < 0.7 * loss(exact.roll(5, -1), image)

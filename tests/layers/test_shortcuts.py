@@ -1,0 +1,91 @@
+"""Label shortcuts, and what training keeps in memory."""
+
+import pytest
+import torch
+
+from crflayers import DenseCRF
+from crflayers.layers import shortcuts
+from tests.helpers import all_close, outputs_and_gradients, random_input, scene, wide_kernels
+
+
+def crowded_scene():
+    """21 classes, most of which hover at different depths below the best."""
+    logits, image, _ = scene(classes=21)
+    logits[:, 5:] = logits[:, :5].amax(1, keepdim=True) - torch.linspace(2, 9, 16).view(16, 1, 1) - logits[:, 5:].abs()
+    return logits, image
+
+
+@pytest.fixture
+def selections(monkeypatch):
+    chosen, select = [], shortcuts.select_labels
+    monkeypatch.setattr(shortcuts, "select_labels", lambda *a: chosen.append(select(*a)) or chosen[-1])
+    return chosen
+
+
+@pytest.mark.parametrize("solver", ["mf", "efw", {"name": "efw", "regularization": 1.2}, "l2fw"])
+@pytest.mark.parametrize("preset", ["readme", "deeplab"])
+@torch.no_grad()
+def test_shortcuts_stay_within_their_bound(preset, solver, selections):
+    short, full = (DenseCRF.from_preset(preset, 21, solver=solver, shortcuts=on)(*crowded_scene()).exp() for on in (True, False))
+    assert [len(selection.kept) < 21 for selection in selections] == [True]
+    assert (short - full).abs().sum(1).mean() < (1e-6 if solver == "l2fw" else shortcuts.BUDGET)
+    assert (short.argmax(1) == full.argmax(1)).float().mean() >= 0.9999
+
+
+@pytest.mark.parametrize("skip", [True, False])
+def test_gradients_are_exact(selections, skip):
+    logits, image = crowded_scene()
+    layers = (DenseCRF(21, compatibility="diagonal", learn=["weights", "compatibility", "bandwidths", "regularization"], skip=skip, shortcuts=on) for on in (True, False))
+    all_close(*(outputs_and_gradients(crf, logits, image / 255) for crf in layers))
+    assert len(selections[0].kept) <= 12
+
+
+def test_shortcuts_turn_themselves_off(selections):
+    negative = DenseCRF(21)
+    negative.kernels[1].weight.data.neg_()
+    DenseCRF(21, "mf")(*crowded_scene())
+    with torch.no_grad():
+        for crf in (DenseCRF(21, compatibility="full"), DenseCRF(21, "damped_mf"), DenseCRF(21, shortcuts=False), negative):
+            crf(*crowded_scene())
+        assert selections == []
+        DenseCRF(21)(*random_input(21, (64, 64), 1))
+    assert len(selections[0].kept) == 21
+
+
+def kept_tensors(crf):
+    """How many distinct arrays of the logits' size the graph holds."""
+    (logits, image), storages = random_input(20, (12, 13), 1), {}
+
+    def count(tensor):
+        if tensor.untyped_storage().nbytes() == logits.nbytes:
+            storages[tensor.untyped_storage().data_ptr()] = tensor
+        return tensor
+
+    step, states = crf.solver.step, []
+
+    def watched(*arguments):
+        state = step(*arguments)
+        states.extend(torch.multiprocessing.reductions.StorageWeakRef(t.untyped_storage()) for t in (state[0], state[1], *state[2]) if t is not None and t.shape[-1:] == (20,))
+        return state
+
+    crf.solver.step = watched
+    with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
+        output = crf(logits.requires_grad_(), image)
+    alive = {ref.cdata for ref in states if not ref.expired()} | {t.untyped_storage()._cdata for t in storages.values()}
+    assert output.requires_grad
+    return len(alive)
+
+
+@pytest.mark.parametrize("solver", ["mf", "efw", "l2fw", "prox_adam", "pgd", "admm"])
+def test_training_keeps_at_most_two_tensors_per_iteration(solver):
+    few, many = (kept_tensors(DenseCRF(20, solver, n, wide_kernels(), compatibility="full", learn="all")) for n in (6, 18))
+    assert 0 < many - few <= 2 * 12
+
+
+@pytest.mark.parametrize("solver", ["mf", "l2fw", "prox_adam"])
+def test_recomputation_is_exact_and_hardly_grows(solver):
+    plain, lean = (DenseCRF(3, solver, 11, wide_kernels(), learn="all", recompute=on) for on in (False, True))
+    inputs = random_input()
+    all_close(outputs_and_gradients(lean, *inputs), outputs_and_gradients(plain, *inputs), 1e-6)
+    few, many = (kept_tensors(DenseCRF(20, solver, n, wide_kernels(), recompute=True)) for n in (5, 50))
+    assert many - few <= 4 * (4 if solver == "prox_adam" else 1) + 1

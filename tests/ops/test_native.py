@@ -1,0 +1,118 @@
+"""The native kernels against the reference. scripts/sanitize.sh runs this file under ASan and UBSan."""
+
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from crflayers import DenseCRF, gaussian_filter, permutohedral_filter, project_simplex, use_backend
+from crflayers.ops import native, reference
+from crflayers.ops.structures import Selection
+from tests.helpers import all_close, close, outputs_and_gradients, random_input, scene, wide_kernels
+
+seeds = st.integers(0, 2**31)
+channels = st.sampled_from([1, 2, 3, 4, 7, 8, 12, 16, 21, 33, 64, 90, 150])
+shapes = st.one_of(st.tuples(st.integers(1, 3000)), st.tuples(st.integers(1, 70), st.integers(1, 70)), st.tuples(*[st.integers(1, 9)] * 3))
+extremes = st.sampled_from([math.nan, math.inf, -math.inf, 3e38, -3e38, 1e-45, 999_999.0])
+
+
+def on_both(work):
+    with use_backend("native"):
+        found = work()
+    with use_backend("torch"):
+        return found, work()
+
+
+def with_gradients(function, *inputs):
+    return outputs_and_gradients(torch.nn.Module(), *inputs, call=lambda *x: function(*x).tanh())
+
+
+@given(seeds, st.sampled_from([1, 2, 5, 9, 20, 64]), st.integers(1, 600), st.sampled_from([0, 0.1, 3, 300, 2e5]), st.booleans())
+def test_lattices_are_identical(seed, dims, points, spread, masked):
+    torch.manual_seed(seed)
+    features = (torch.randn(2, dims, points // (1 + dims // 8) + 1).clamp(-4, 4) * spread * 4).round() / 4  # with many ties
+    mask = torch.rand(features[:, 0].shape) > 0.4 if masked else None
+    found, expected = native.build_lattice(features, mask), reference.build_lattice(features, mask)
+    for name in ("vertices", "ranks", "neighbours", *(["sources", "offsets"] if len(found.sources) else [])):
+        assert torch.equal(getattr(found, name), getattr(expected, name)), name
+    close(found.weights, expected.weights, 1e-6)
+
+
+@given(seeds, channels, shapes, st.sampled_from([1, 3, 5]), st.sampled_from([0.2, 2.0]))
+def test_lattice_filter_and_gradients(seed, count, shape, dims, spread):
+    torch.manual_seed(seed)
+    values, features = random_input(count, shape, channels=dims)
+    all_close(*on_both(lambda: with_gradients(permutohedral_filter, values, features * 4 * spread)), 2e-3)
+
+
+@given(seeds, channels, shapes, st.sampled_from([1e-8, 0.5, 3, 200]))
+def test_separable_filter_and_gradients(seed, count, shape, sigma):
+    torch.manual_seed(seed)
+    values, sigmas = torch.randn(2, count, *shape), sigma * (0.5 + torch.rand(len(shape)))
+    all_close(*on_both(lambda: with_gradients(gaussian_filter, values, sigmas)), 2e-3)
+
+
+@given(seeds, channels, st.integers(1, 700), st.sampled_from([1e-3, 1, 1e30]))
+def test_projection_and_gradient(seed, count, points, scale):
+    torch.manual_seed(seed)
+    scores = torch.randn(points, count) * scale
+    found, expected = on_both(lambda: with_gradients(project_simplex, scores))
+    close(found[0], expected[0])
+    same_support = ((found[0] > 0) == (expected[0] > 0)).all(-1)
+    close(found[1][same_support], expected[1][same_support])
+
+
+@given(seeds, channels, st.integers(1, 1200), st.booleans(), st.booleans(), st.booleans())
+def test_label_selection_kernels(seed, count, points, is_scores, skip, labels_last):
+    torch.manual_seed(seed)
+    logits = 10 * (torch.randn(1, points, count + 1).mT if labels_last else torch.randn(1, count + 1, points))
+    logits[0, 0, 0] = -math.inf
+    selection, mask = Selection(torch.arange(1, count + 1, 2), is_scores, 0.7), torch.rand(1, points) > 0.3
+    close(native.label_ratios(logits, mask), reference.label_ratios(logits, mask), 1e-4)
+    (scores, marginals), (expected, _) = (backend.gather_labels(logits, selection) for backend in (native, reference))
+    visible = expected > -50
+    close(scores[visible], expected[visible], 1e-4)
+    close(marginals, expected.exp(), 1e-4)
+    result = expected / 0.7 if is_scores else project_simplex(expected)
+    close(*(backend.scatter_labels(logits, selection, result, is_scores, skip).exp() for backend in (native, reference)), 1e-4)
+
+
+@given(seeds, extremes, st.sampled_from(["logits", "image"]), st.sampled_from(["mf", "l2fw"]), st.sampled_from([(1, 1), (3, 17), (64, 65)]))
+@pytest.mark.filterwarnings("ignore:under image_range")
+def test_extreme_values_give_an_error_or_the_references_kind_of_answer(seed, value, where, solver, shape):
+    torch.manual_seed(seed)
+    inputs = dict(zip(("logits", "image"), random_input(5, shape, batch=1), strict=True))
+    inputs[where].view(-1)[torch.randint(inputs[where].numel(), (2,))] = value
+
+    def work():
+        try:
+            with torch.no_grad():
+                return bool(DenseCRF(5, solver, 2, wide_kernels())(**inputs).isnan().any())
+        except ValueError as error:
+            return str(error)
+
+    found, expected = on_both(work)
+    assert found == expected
+
+
+@pytest.mark.parametrize("compatibility", ["potts", "diagonal", "full"])
+@pytest.mark.parametrize("solver", ["mf", "efw", "l2fw", "prox_adam"])
+def test_layer_gradients_equal_the_references(solver, compatibility):
+    crf = DenseCRF(21, solver, 3, wide_kernels(), compatibility=compatibility, learn="all")
+    inputs = *random_input(21, (9, 14)), torch.rand(2, 9, 14) > 0.2
+    all_close(*on_both(lambda: outputs_and_gradients(crf, *inputs)))
+
+
+@pytest.mark.parametrize("preset", ["readme", "deeplab"])
+def test_the_same_bits_on_any_number_of_threads(threads, preset):
+    logits, image, _ = scene(size=200)
+    crf, results = DenseCRF.from_preset(preset, 5), []
+    for count in (1, 2, 2, 5):
+        threads(count)
+        with torch.no_grad():
+            results.append(crf(logits, image))
+    assert all(torch.equal(results[0], other) for other in results[1:])
+    with use_backend("torch"), torch.no_grad():
+        close(results[0].exp(), crf(logits, image).exp(), 2e-3)

@@ -1,0 +1,128 @@
+"""The real kernels: on a GPU where there is one, otherwise in Triton's interpreter."""
+
+import copy
+import math
+import warnings
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from crflayers import BilateralKernel, DenseCRF, FeatureKernel, SpatialKernel, gaussian_filter, permutohedral_filter, project_simplex, use_backend
+from crflayers.ops import backends, reference
+from tests.helpers import ROOT, all_close, close, outputs_and_gradients, python, random_input
+
+pytest.importorskip("triton")
+from crflayers.ops import triton as backend
+from crflayers.ops.triton import launch
+
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+pytestmark = [pytest.mark.filterwarnings("error:crflayers uses"), pytest.mark.filterwarnings("ignore::RuntimeWarning")]
+
+
+def compare(work, *inputs):
+    with use_backend("triton"):
+        found = work(*(copy.deepcopy(x).to(DEVICE) for x in inputs))
+    with use_backend("torch"):
+        return found, work(*inputs)
+
+
+@pytest.mark.parametrize(
+    ("classes", "features", "shape", "solver", "compatibility", "learn"),
+    [
+        (1, 2, (5, 7), "mf", "potts", "all"),
+        (21, 5, (3, 5), "l2fw", "diagonal", "all"),
+        (21, 9, (2, 3), "efw", "full", "weights"),
+        (150, 2, (2, 2), "l2fw", "potts", "weights"),
+    ],
+)
+def test_layer_matches_the_reference(classes, features, shape, solver, compatibility, learn):
+    lattice = FeatureKernel(0.8, 2) if features == 2 else BilateralKernel(5, 300, 2)
+    crf = DenseCRF(classes, solver, 2, [lattice, SpatialKernel(0.35, 1)], compatibility=compatibility, learn=learn)
+    logits, image = random_input(classes, shape, channels=2 if features == 2 else features - 2)
+    image = image if learn == "all" else (255 * image).byte() if features > 2 else image
+    all_close(*compare(outputs_and_gradients, crf, logits, image, torch.rand(2, *shape) > 0.2))
+
+
+@pytest.mark.parametrize(("dims", "spread"), [(1, 2), (5, 1), (9, 1e4)])
+def test_lattice_is_the_references(dims, spread):
+    features, mask = (torch.randn(2, dims, 40) * spread * 2).round() / 2, torch.rand(2, 40) > 0.2
+    features[0, 0, 0] = math.nan
+    found, expected = backend.build_lattice(features.to(DEVICE), mask.to(DEVICE)), reference.build_lattice(features, mask)
+    assert torch.equal(found.vertices.cpu(), expected.vertices)
+    assert torch.equal(found.neighbours.cpu(), expected.neighbours)
+    close(found.weights.nan_to_num(7), expected.weights.nan_to_num(7), 1e-6)
+
+
+def test_one_vertex_may_own_fifty_thousand_pixels():
+    values, lattice = torch.rand(1, 50_003, 1), reference.build_lattice(0.1 + 0.1 * torch.rand(1, 1, 50_003), None)
+    assert lattice.offsets.diff().max() > 50_000
+    on_device = type(lattice)(*(array.to(DEVICE) for array in lattice))
+    first, second = (backend._blurred(on_device, values.to(DEVICE), None, False) for _ in range(2))
+    sums = (lattice.weights.double() * values).sum((0, 1))[lattice.vertices[0, 0].argsort()]
+    close(first[:, 0], torch.tensor([[1.25, 1], [1, 1.25]]).double() @ sums)
+    assert torch.equal(first, second)
+
+
+def test_volumes_long_rows_and_non_finite_scores():
+    close(*compare(lambda v: gaussian_filter(v, [0.3, 0.6, 1]), torch.randn(1, 2, 3, 2, 4)))
+    close(*compare(lambda *x: DenseCRF(300, iterations=1, kernels=[SpatialKernel(1)]).to(x[0].device)(*x), torch.randn(1, 300, 3)))
+    found, expected = compare(project_simplex, torch.tensor([[0, -math.inf, 0.5], [math.nan, 0, 9], [math.inf, 0, 0]]))
+    close(found.nan_to_num(7), expected.nan_to_num(7))
+
+
+def test_an_iteration_never_waits_for_the_device(monkeypatch):
+    """Meta tensors have no values, so anything that reads one on the host raises."""
+    from scripts.triton_report import layer_message
+
+    launches = []
+    monkeypatch.setattr(launch, "launch", lambda kernel, *_, **__: launches.append(kernel))
+    counts = []
+    for batch in (1, 16):
+        m = layer_message(batch, 513, 21, 100_000)
+        backend.message(m)
+        backend.correlated_message(m, m.values)
+        counts.append(len(launches))
+    assert counts[1] == 2 * counts[0] > 0
+
+
+@pytest.mark.parametrize("solver", ["mf", "l2fw", "prox_adam"])
+def test_building_is_deterministic_and_the_solver_adds_no_synchronisation(solver):
+    class Reads(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            self.count += any(name in str(function) for name in ("_local_scalar_dense", "nonzero", "is_nonzero"))
+            return function(*args, **(kwargs or {}))
+
+    counts, inputs = [], random_input(device=DEVICE)
+    torch.use_deterministic_algorithms(True)
+    try:
+        for iterations in (1, 4):
+            with use_backend("triton" if DEVICE == "cuda" else "torch"), Reads() as reads:
+                outputs_and_gradients(DenseCRF(3, solver, iterations).to(DEVICE), *inputs)
+            counts.append(reads.count)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert counts[0] == counts[1]
+
+
+def test_a_kernel_that_fails_leaves_the_work_to_torch_with_one_warning(monkeypatch):
+    monkeypatch.setattr(backends, "failures", {})
+    monkeypatch.setattr(launch, "options", lambda kernel: 1 / 0)
+    values, features = torch.randn(2, 1, 2, 9, device=DEVICE)
+    with use_backend("triton"), warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        found = [permutohedral_filter(values, features) for _ in range(2)]
+    assert [str(warning.message).count("ZeroDivisionError") for warning in seen] == [1]
+    close(found[1], permutohedral_filter(values.cpu(), features.cpu()))
+
+
+@pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
+def test_every_kernel_compiles_without_spills(target):
+    result = python("-m", "scripts.triton_report", "--channels", 1, 21, "--targets", target)
+    assert result.returncode == 0, result.stdout + result.stderr
+    sources = "".join(path.read_text() for path in (ROOT / "crflayers/ops/triton/kernels").glob("*.py"))
+    declared = [part.partition("(")[0] for part in sources.split("@kernel\ndef ")[1:]]
+    assert len(declared) > 10
+    assert all(f"| {name} |" in result.stdout for name in declared)
