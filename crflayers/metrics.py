@@ -11,7 +11,9 @@ IGNORE = 255
 def checked_labels(labels: np.ndarray, classes: int, ignore: int, source: object) -> Tensor:
     tensor = torch.from_numpy(labels.astype(np.int32))
     if (wrong := (tensor != ignore) & ((tensor < 0) | (tensor >= classes))).any():
-        raise ValueError(f"{source} holds label {int(tensor[wrong][0])}, but the classes are 0 to {classes - 1}, and {ignore} is ignored")
+        raise ValueError(
+            f"{source} holds label {int(tensor[wrong][0])}, but the classes are 0 to {classes - 1}, and {ignore} is ignored"
+        )
     return tensor
 
 

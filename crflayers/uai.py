@@ -30,7 +30,9 @@ class _Numbers:
         if keywords:
             first = re.search(r"\S+", self.text)
             if first is None or first[0].upper() not in keywords:
-                self.fail(f"expected {' or '.join(keywords)}, found {first[0][:20]!r}" if first else "the file is empty")
+                self.fail(
+                    f"expected {' or '.join(keywords)}, found {first[0][:20]!r}" if first else "the file is empty"
+                )
             self.text = self.text[: first.start()] + self.text[first.end() :]
         parts = [np.empty(0)]
         for chunk in _CHUNK.finditer(self.text):
@@ -41,7 +43,7 @@ class _Numbers:
         try:
             return np.fromiter(map(float, words), float, len(words))
         except ValueError:
-            for self.at, word in enumerate(words, offset):  # noqa: B020
+            for self.at, word in enumerate(words, offset):
                 try:
                     float(word)
                 except ValueError:
@@ -143,7 +145,14 @@ def read_uai(path: PathSpec, evidence: PathSpec | None = None) -> PairwiseMRF:
     edges = torch.tensor([scope for scope, _ in pairs], dtype=torch.long).view(-1, 2).T
     observed = None if evidence is None else _read_evidence(evidence, counts)
     try:
-        return PairwiseMRF(torch.from_numpy(unary), edges, torch.from_numpy(pairwise), label_counts=counts, evidence=observed, terms=terms)
+        return PairwiseMRF(
+            torch.from_numpy(unary),
+            edges,
+            torch.from_numpy(pairwise),
+            label_counts=counts,
+            evidence=observed,
+            terms=terms,
+        )
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

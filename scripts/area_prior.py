@@ -19,7 +19,11 @@ def main() -> None:
         known = truth != IGNORE
         shares = truth[known].bincount(minlength=21) / known.sum()
         prior = AreaPrior(0.9 * shares, 1.1 * shares, weight=100)
-        outputs = logits, DenseCRF(21, "bethe_rda", 10)(logits, image), DenseCRF(21, "bethe_rda", 10, terms=[prior])(logits, image)
+        outputs = (
+            logits,
+            DenseCRF(21, "bethe_rda", 10)(logits, image),
+            DenseCRF(21, "bethe_rda", 10, terms=[prior])(logits, image),
+        )
         found = torch.stack([confusion(labels_of(output), truth, 21) for output in outputs])
         counts += found
         errors.append(50 * (found.sum(1) / known.sum() - shares).abs().sum(-1))

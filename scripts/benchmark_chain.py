@@ -15,7 +15,10 @@ def main() -> None:
     torch.manual_seed(0)
     ours, theirs = ChainCRF(26).to(device), CRF(26, batch_first=True).to(device)
     ours.load_state_dict(theirs.state_dict())
-    emissions, tags = torch.randn(32, 128, 26, device=device, requires_grad=True), torch.randint(26, (32, 128), device=device)
+    emissions, tags = (
+        torch.randn(32, 128, 26, device=device, requires_grad=True),
+        torch.randint(26, (32, 128), device=device),
+    )
     mask = (torch.arange(128) < torch.randint(64, 129, (32, 1))).to(device)
     tasks = {
         "likelihood and backward": (

@@ -33,7 +33,9 @@ def migration(side: int, seed: int = 0) -> tuple[ChainCRF, Tensor]:
         places.append(torch.multinomial(flights[places[-1]], 1, generator=generator)[:, 0])
     present = torch.stack([week.bincount(minlength=side**2) for week in places[1:]]).double()
     counts = torch.poisson(present + BACKGROUND, generator)
-    crf = ChainCRF(side**2, terms=[PoissonCounts(counts, POPULATION, background=BACKGROUND)], solver=SOLVER, iterations=2000).double()
+    crf = ChainCRF(
+        side**2, terms=[PoissonCounts(counts, POPULATION, background=BACKGROUND)], solver=SOLVER, iterations=2000
+    ).double()
     zeros = torch.zeros(side**2)
     crf.load_state_dict({"transitions": _moves(side, 0), "start_transitions": zeros, "end_transitions": zeros})
     return crf, counts
@@ -67,9 +69,14 @@ def main() -> None:
     works: dict[str, Any] = {str(side): lambda crf=crf: infer(crf) for side, (crf, _) in models.items()}
     times = side_by_side(works | {"convex": lambda: problem.solve(solver="CLARABEL")}, 3)
     solutions = {side: infer(crf) for side, (crf, _) in models.items()}
-    print_table(["size", "iterations", "seconds", "paper"], ([s**4, solutions[s].iterations, times[str(s)], PAPER_SECONDS[s]] for s in models))
+    print_table(
+        ["size", "iterations", "seconds", "paper"],
+        ([s**4, solutions[s].iterations, times[str(s)], PAPER_SECONDS[s]] for s in models),
+    )
     difference = (solutions[5].marginals[0] - torch.from_numpy(nodes.value)).abs().max()
-    print(f"\nsize 625: free energy {solutions[5].free_energy.item():.6f}, Clarabel {problem.value:.6f}; marginals within {difference:.0e}")
+    print(
+        f"\nsize 625: free energy {solutions[5].free_energy.item():.6f}, Clarabel {problem.value:.6f}; marginals within {difference:.0e}"
+    )
     print(f"Clarabel takes {times['convex']:.2f} s, {times['convex'] / times['5']:.1f} times as long")
 
 

@@ -22,7 +22,10 @@ def tag() -> dict[str, list[str]]:
     counts = torch.tensor([[-1, 1, 0, 0, 0], [0, 0, 0, 0, -1]])
     rules = LinearMeasurements(counts, minimum=[0, -1], weight=10)  # last − first ≥ 0, and years ≤ 1
     emissions, tagged = torch.tensor([list(SCORES.values())]).float(), {}
-    for name, crf in {"plain chain": ChainCRF(5), "with constraints": ChainCRF(5, terms=[rules], iterations=30)}.items():
+    for name, crf in {
+        "plain chain": ChainCRF(5),
+        "with constraints": ChainCRF(5, terms=[rules], iterations=30),
+    }.items():
         for scores in (crf.transitions, crf.start_transitions, crf.end_transitions):
             torch.nn.init.zeros_(scores)
         crf.transitions.data[0, 1] = 0.3  # a last name tends to follow a first name

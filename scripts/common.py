@@ -27,7 +27,9 @@ def data_folder(name: str) -> Path:
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return f"{model[1] if model else platform.processor()}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+    return (
+        f"{model[1] if model else platform.processor()}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+    )
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -48,4 +50,7 @@ def print_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> N
     """As Markdown, row by row as they come."""
     print("\n| " + " | ".join(map(str, header)) + " |\n" + "|---" * len(header) + "|")
     for row in rows:
-        print("| " + " | ".join(f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row) + " |", flush=True)
+        print(
+            "| " + " | ".join(f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row) + " |",
+            flush=True,
+        )

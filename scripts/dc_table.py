@@ -27,7 +27,12 @@ def row(name: str, count: int, seed: int) -> list[object]:
     energies = [solve(models, solver, iterations, tolerance=1e-6).energy for solver, iterations in ITERATIONS.items()]
     energies += [solve(models, "anneal", 300).energy, solve(models, "anneal", 100, restarts=32, rounding="fuse").energy]
     ours = [f"{e.mean():.2f} ± {e.std() / count**0.5:.2f}" for e in energies]
-    return [name, *(f"{a} ({b:.2f})" for a, b in zip(ours, PAPER[name][1:], strict=False)), *ours[4:], f"({PAPER[name][0]:.2f})"]
+    return [
+        name,
+        *(f"{a} ({b:.2f})" for a, b in zip(ours, PAPER[name][1:], strict=False)),
+        *ours[4:],
+        f"({PAPER[name][0]:.2f})",
+    ]
 
 
 if __name__ == "__main__":

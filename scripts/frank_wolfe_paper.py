@@ -26,7 +26,9 @@ LAMBDAS = (0.03, 0.1, 0.3, 0.7, 1, 2, 4)
 
 
 def table(images: int | None) -> None:
-    layers = {"CNN": lambda logits, image: logits} | {name: DenseCRF(21, s, 10, skip=False) for name, s in TABLE.items()}
+    layers = {"CNN": lambda logits, image: logits} | {
+        name: DenseCRF(21, s, 10, skip=False) for name, s in TABLE.items()
+    }
     counts = torch.zeros(len(layers), 21, 21, dtype=torch.long)
     for logits, image, truth in voc_images(limit=images):
         counts += torch.stack([confusion(labels_of(layer(logits, image)), truth, 21) for layer in layers.values()])
@@ -35,28 +37,41 @@ def table(images: int | None) -> None:
 
 def figure(images: int, output: Path) -> None:
     curves = TABLE | {"FW, α = 2/(k+2)": {"name": "fw", "step": "diminishing"}}
-    traces, finals = torch.zeros(len(curves), 11, dtype=torch.float64), torch.zeros(2, len(LAMBDAS), dtype=torch.float64)
+    traces, finals = (
+        torch.zeros(len(curves), 11, dtype=torch.float64),
+        torch.zeros(2, len(LAMBDAS), dtype=torch.float64),
+    )
     for logits, image, truth in voc_images(limit=images):
         solutions = [DenseCRF(21, solver, 10).infer(logits, image, trace=True) for solver in curves.values()]
         energies = torch.stack([solution.trace.energy[:, 0] for solution in solutions if solution.trace])
         traces += (energies - energies[0, 0]) / truth.numel() / images
         for row, name in zip(finals, ("efw", "l2fw"), strict=True):
             layers = [DenseCRF(21, {"name": name, "regularization": value}, 5) for value in LAMBDAS]
-            row += (torch.cat([layer.infer(logits, image).energy for layer in layers]) - energies[0, 0]) / truth.numel() / images
+            row += (
+                (torch.cat([layer.infer(logits, image).energy for layer in layers]) - energies[0, 0])
+                / truth.numel()
+                / images
+            )
     _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
     for name, trace in zip(curves, traces, strict=True):
         (line,) = left.plot(trace, marker=".", label=name)
         if name in ("PGD", "PGM", "ADMM", "MF", "FW"):
             right.axhline(trace[5].item(), color=line.get_color(), linestyle=":", label=name)
     for name, row in zip(("eFW", "ℓ2FW"), finals, strict=True):
-        right.semilogx(LAMBDAS, row, marker="o" if name == "eFW" else "s", color="black" if name == "eFW" else "gray", label=name)
+        right.semilogx(
+            LAMBDAS, row, marker="o" if name == "eFW" else "s", color="black" if name == "eFW" else "gray", label=name
+        )
     left.set(title="(a) by iteration", xlabel="iteration", ylabel="change of the discrete energy per pixel")
     right.set(title="(b) after 5 iterations, by λ", xlabel="λ")
     left.legend(fontsize=8, ncols=2)
     right.legend(fontsize=8, ncols=2)
     plt.savefig(output, dpi=90)
-    print_table(["1000 × change of energy per pixel", *curves], ([k, *(1000 * traces[:, k]).tolist()] for k in (1, 2, 5, 10)))
-    print_table(["λ", *LAMBDAS], ([name, *(1000 * row).tolist()] for name, row in zip(("eFW", "ℓ2FW"), finals, strict=True)))
+    print_table(
+        ["1000 × change of energy per pixel", *curves], ([k, *(1000 * traces[:, k]).tolist()] for k in (1, 2, 5, 10))
+    )
+    print_table(
+        ["λ", *LAMBDAS], ([name, *(1000 * row).tolist()] for name, row in zip(("eFW", "ℓ2FW"), finals, strict=True))
+    )
 
 
 if __name__ == "__main__":

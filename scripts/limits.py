@@ -45,7 +45,9 @@ def refusals(folder: Path) -> None:
     cases: dict[str, Callable[[], object]] = {
         "DenseCRF, 30000×30000": lambda: crflayers.DenseCRF(3)(giant, giant),
         "permutohedral_filter, 30000×30000": lambda: crflayers.permutohedral_filter(giant, giant),
-        "refine, 60000×60000": lambda: crflayers.refine(*(np.broadcast_to(np.uint8(0), (60_000, 60_000)) for _ in range(2))),
+        "refine, 60000×60000": lambda: crflayers.refine(
+            *(np.broadcast_to(np.uint8(0), (60_000, 60_000)) for _ in range(2))
+        ),
         "a PNG of 30000×30000": lambda: read_image(_huge_png(folder / "huge.png", 30_000)),
         "a UAI file of 1 GB": lambda: crflayers.read_uai(folder / "huge.uai"),
         "a UAI file that claims 4·10¹⁸ entries": lambda: crflayers.read_uai(folder / "greedy.uai"),
@@ -67,10 +69,16 @@ def _mosaic(side: int) -> tuple[np.ndarray, np.ndarray]:
     """VOC photographs side by side, with the logits of background and four common classes."""
     from .voc_data import voc_images
 
-    parts = [(i[0, :, :320, :320], s[0, [0, 7, 12, 13, 15], :320, :320].half()) for s, i, _ in voc_images(limit=40) if min(i.shape[2:]) >= 320]
+    parts = [
+        (i[0, :, :320, :320], s[0, [0, 7, 12, 13, 15], :320, :320].half())
+        for s, i, _ in voc_images(limit=40)
+        if min(i.shape[2:]) >= 320
+    ]
     count = -(-side // 320)
     rows = [[parts[(row * count + column) % len(parts)] for column in range(count)] for row in range(count)]
-    image, logits = (torch.cat([torch.cat([part[k] for part in row], 2) for row in rows], 1)[:, :side, :side] for k in (0, 1))
+    image, logits = (
+        torch.cat([torch.cat([part[k] for part in row], 2) for row in rows], 1)[:, :side, :side] for k in (0, 1)
+    )
     return image.permute(1, 2, 0).contiguous().numpy(), logits.numpy()
 
 
@@ -78,16 +86,23 @@ def tiles(folder: Path) -> None:
     print(hardware())
     image, logits = _mosaic(2400)
     whole, tiled = (crflayers.refine(image, logits, tile_pixels=pixels) for pixels in (10**8, 1000**2))
-    print(f"2400×2400: the CRF changes {whole.changed / 2400**2:.3%} of the labels; in tiles, {(whole.labels != tiled.labels).mean():.5%} differ")
+    print(
+        f"2400×2400: the CRF changes {whole.changed / 2400**2:.3%} of the labels; in tiles, {(whole.labels != tiled.labels).mean():.5%} differ"
+    )
     image, logits = _mosaic(8000)
     Image.fromarray(image).save(folder / "image.tif")
     np.save(folder / "logits.npy", logits)
     measured = "import sys; from scripts.limits import *; report(sys.argv[1:])"
-    subprocess.run([sys.executable, "-c", measured, "refine", folder / "image.tif", folder / "logits.npy", "-o", folder / "out"], check=True)
+    subprocess.run(
+        [sys.executable, "-c", measured, "refine", folder / "image.tif", folder / "logits.npy", "-o", folder / "out"],
+        check=True,
+    )
 
 
 def report(arguments: list[str]) -> None:
-    print(f"8000×8000, 5 classes: {seconds(lambda: command(arguments)):.0f} s, peak {memory('VmHWM') / 1e9:.2f} GB for the whole process")
+    print(
+        f"8000×8000, 5 classes: {seconds(lambda: command(arguments)):.0f} s, peak {memory('VmHWM') / 1e9:.2f} GB for the whole process"
+    )
 
 
 if __name__ == "__main__":

@@ -18,7 +18,14 @@ from crflayers.energies import MeanMapWeight, NearestCounts, NearestWord
 from .common import data_folder, parser, print_table
 
 BARE = "chain without start and end scores"
-PAPER = {BARE: 84.93, "chain": 84.93, "unigram": 94.01, "unigram, mean map": 94.96, "word": 98.26, "word, mean map": 98.83}
+PAPER = {
+    BARE: 84.93,
+    "chain": 84.93,
+    "unigram": 94.01,
+    "unigram, mean map": 94.96,
+    "word": 98.26,
+    "word, mean map": 98.83,
+}
 Words = tuple[Tensor, Tensor]  # pixels (B,T,128), and letters (B,T) padded with -100
 
 
@@ -32,7 +39,9 @@ class Reader(nn.Module):
 
     def accuracy(self, pixels: Tensor, letters: Tensor) -> float:
         real = letters >= 0
-        return 100 * (self.crf.decode(self.linear(pixels), real, features=pixels) == letters)[real].float().mean().item()
+        return (
+            100 * (self.crf.decode(self.linear(pixels), real, features=pixels) == letters)[real].float().mean().item()
+        )
 
 
 def load() -> tuple[Tensor, Tensor, Tensor]:
@@ -49,7 +58,9 @@ def fit_chain(train: Words, with_ends: bool = True) -> Reader:
     if not with_ends:
         for scores in (reader.crf.start_transitions, reader.crf.end_transitions):
             scores.requires_grad_(False).zero_()
-    optimizer = torch.optim.LBFGS([p for p in reader.parameters() if p.requires_grad], max_iter=80, history_size=20, line_search_fn="strong_wolfe")
+    optimizer = torch.optim.LBFGS(
+        [p for p in reader.parameters() if p.requires_grad], max_iter=80, history_size=20, line_search_fn="strong_wolfe"
+    )
 
     def closure() -> Tensor:
         optimizer.zero_grad()

@@ -35,9 +35,18 @@ def main() -> None:
     restored = {name: method(noisy) for name, method in methods.items()}
     times = side_by_side({name: partial(method, noisy) for name, method in methods.items()}, 5)
     print(hardware())
-    print_table(["method", "RMS error", "ms"], ([n, f"{(r - clean).square().mean().sqrt():.3f}", f"{1000 * times[n]:.0f}"] for n, r in restored.items()))
-    panels = {"clean": clean, **restored, "membrane's edges": 3 * membrane.edges(restored["membrane MFA"]).amax(2) - 0.5}
-    greys = [((panel[0, 0] + 0.5) * 85).clamp(0, 255).byte()[..., None].repeat(1, 1, 3).numpy() for panel in panels.values()]
+    print_table(
+        ["method", "RMS error", "ms"],
+        ([n, f"{(r - clean).square().mean().sqrt():.3f}", f"{1000 * times[n]:.0f}"] for n, r in restored.items()),
+    )
+    panels = {
+        "clean": clean,
+        **restored,
+        "membrane's edges": 3 * membrane.edges(restored["membrane MFA"]).amax(2) - 0.5,
+    }
+    greys = [
+        ((panel[0, 0] + 0.5) * 85).clamp(0, 255).byte()[..., None].repeat(1, 1, 3).numpy() for panel in panels.values()
+    ]
     write_picture(output, sheet(list(panels), [greys]))
 
 

@@ -28,7 +28,11 @@ from crflayers.ops.triton import launch
 
 from .common import parser, print_table
 
-TARGETS = {"sm_80": GPUTarget("cuda", 80, 32), "sm_90": GPUTarget("cuda", 90, 32), "gfx942": GPUTarget("hip", "gfx942", 64)}
+TARGETS = {
+    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_90": GPUTarget("cuda", 90, 32),
+    "gfx942": GPUTarget("hip", "gfx942", 64),
+}
 Launch = tuple[Any, tuple, dict[str, Any]]
 
 
@@ -50,7 +54,10 @@ def layer_message(batch: int, side: int, channels: int, vertices: int) -> Messag
         *(empty(batch * points * 6, dtype=dtype) for dtype in (index, torch.float32)),
         *(empty(*shape, dtype=index) for shape in ((vertices + 1,), (6, 2, vertices), (2,))),
     )
-    grid, weighting = Grid((side, side), empty(2), empty(2, side), empty(2, dtype=index)), Weighting(empty(batch, points), empty(batch, points), empty(channels))
+    grid, weighting = (
+        Grid((side, side), empty(2), empty(2, side), empty(2, dtype=index)),
+        Weighting(empty(batch, points), empty(batch, points), empty(channels)),
+    )
     rows = empty(batch, points, channels)
     return Message(rows, rows, empty(), lattice, weighting, grid, weighting, False, PROJECTION)
 
@@ -90,14 +97,22 @@ def compile_all(launches: list[Launch], targets: list[str]) -> bool:
     usage: dict[str, dict[str, dict[str, tuple[int, int]]]] = defaultdict(lambda: defaultdict(dict))
     for device, name in enumerate(targets):
         answers = {"get_current_target": TARGETS[name], "get_current_device": device, "get_current_stream": 0}
-        triton.runtime.driver.set_active(mock.Mock(**{f"{method}.return_value": value for method, value in answers.items()}))
+        triton.runtime.driver.set_active(
+            mock.Mock(**{f"{method}.return_value": value for method, value in answers.items()})
+        )
         for kernel, arguments, constants in launches:
             compiled = kernel.warmup(*arguments, grid=(1,), **constants, **launch.options(kernel))
             variants = usage[kernel.fn.__name__][name]
             if compiled.hash not in variants:
                 variants[compiled.hash] = registers_and_spills(compiled, TARGETS[name])
-    worst = {k: [[max(column) for column in zip(*v.values(), strict=True)] for v in by_target.values()] for k, by_target in usage.items()}
-    rows = ([k, len(usage[k][targets[0]]), *(f"{registers} / {spills}" for registers, spills in row)] for k, row in worst.items())
+    worst = {
+        k: [[max(column) for column in zip(*v.values(), strict=True)] for v in by_target.values()]
+        for k, by_target in usage.items()
+    }
+    rows = (
+        [k, len(usage[k][targets[0]]), *(f"{registers} / {spills}" for registers, spills in row)]
+        for k, row in worst.items()
+    )
     print_table(["most registers / spills", "variants", *targets], rows)
     return all(spills == 0 for row in worst.values() for _, spills in row)
 

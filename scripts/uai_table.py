@@ -42,7 +42,9 @@ def main() -> None:
         return [statistics.mean(of(v) for name, v in values.items() if name.startswith(family)) for family in families]
 
     def free_energies(solver: str) -> list[object]:
-        budgets = [means({name: solve(model, solver, n).free_energy for name, model in models.items()}) for n in BUDGETS]
+        budgets = [
+            means({name: solve(model, solver, n).free_energy for name, model in models.items()}) for n in BUDGETS
+        ]
         cells = [" / ".join(f"{value:.1f}" for value in family) for family in zip(*budgets, strict=True)]
         return [solver, *cells, " / ".join(f"{value:.1f}" for value in PAPER[solver])]
 

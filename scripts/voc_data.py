@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from crflayers.train.commands import compose
+from crflayers.train.data.dataset import Segmentation
 from torch import Tensor
 from tqdm import tqdm
 
 from crflayers.io.settings import PRESETS
-from crflayers.train.commands import compose
-from crflayers.train.data.dataset import Segmentation
 
 from .common import data_folder
 
@@ -23,7 +23,9 @@ def voc_overrides() -> list[str]:
 def voc_images(split: str = "val", limit: int | None = None) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Logits (1,21,H,W), the uint8 image (1,3,H,W) and the truth (H,W). A limit spreads over the whole split."""
     data = Segmentation(compose(voc_overrides())["data"], split)
-    for index in tqdm(np.linspace(0, len(data) - 1, min(limit or len(data), len(data))).round(), leave=False, disable=None):
+    for index in tqdm(
+        np.linspace(0, len(data) - 1, min(limit or len(data), len(data))).round(), leave=False, disable=None
+    ):
         item = data[int(index)]
         yield item["logits"][None], item["image"][None], item["target"]
 

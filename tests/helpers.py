@@ -28,7 +28,9 @@ TEXT_FORMS = {
 
 def close(actual, expected, tolerance=1e-5):
     expected = torch.as_tensor(expected).detach().cpu()
-    torch.testing.assert_close(torch.as_tensor(actual).detach().cpu().to(expected.dtype), expected, atol=tolerance, rtol=tolerance)
+    torch.testing.assert_close(
+        torch.as_tensor(actual).detach().cpu().to(expected.dtype), expected, atol=tolerance, rtol=tolerance
+    )
 
 
 def wide_kernels():
@@ -45,7 +47,11 @@ def scene(seed=0, size=96, classes=5):
     image, truth = (torch.from_numpy(array) for array in make_scene(seed, size))
     present = torch.nn.functional.one_hot(truth.long(), classes).permute(2, 0, 1)[None].float()
     noise = gaussian_filter(torch.randn(present.shape, generator=torch.Generator().manual_seed(seed)), 4)
-    return 6 * gaussian_filter(present, 3, normalization="row") + 6 * noise, image.permute(2, 0, 1)[None].contiguous(), truth
+    return (
+        6 * gaussian_filter(present, 3, normalization="row") + 6 * noise,
+        image.permute(2, 0, 1)[None].contiguous(),
+        truth,
+    )
 
 
 def scene_arrays(seed=0, size=64):
@@ -75,7 +81,9 @@ def gradcheck_module(module, *inputs, fast=True, **keywords):
     leaves = [x.detach().double().requires_grad_() for x in (*inputs, *(module.get_parameter(name) for name in names))]
 
     def function(*tensors):
-        return functional_call(module, dict(zip(names, tensors[len(inputs) :], strict=True)), tensors[: len(inputs)], keywords)
+        return functional_call(
+            module, dict(zip(names, tensors[len(inputs) :], strict=True)), tensors[: len(inputs)], keywords
+        )
 
     return torch.autograd.gradcheck(function, leaves, fast_mode=fast)
 
@@ -87,7 +95,9 @@ def random_mrf(nodes=5, labels=3, batch=(), scale=1.0):
 
 
 def labellings(nodes, labels):
-    return torch.tensor(list(itertools.product(range(labels), repeat=nodes)), dtype=torch.long).view(labels**nodes, nodes)
+    return torch.tensor(list(itertools.product(range(labels), repeat=nodes)), dtype=torch.long).view(
+        labels**nodes, nodes
+    )
 
 
 def table_energy(model, labels):

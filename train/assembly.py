@@ -12,7 +12,9 @@ from . import networks
 from .weights import load_weights, read_weights
 
 Config = dict[str, Any]
-_BUILT_IN = {f"crflayers.train.networks.{builder.__name__}": builder for builder in (networks.deeplabv3plus, networks.deeplabv3)}
+_BUILT_IN = {
+    f"crflayers.train.networks.{builder.__name__}": builder for builder in (networks.deeplabv3plus, networks.deeplabv3)
+}
 
 
 def is_built_in(model: Config) -> bool:
@@ -32,7 +34,9 @@ def build_network(model: Config, classes: int, *, load: bool = True) -> networks
     weights, ignore = arguments.pop("weights", None), arguments.pop("ignore_keys", ())
     if is_built_in(arguments):
         builder: Any = _BUILT_IN[arguments.pop("_target_")]
-        module = builder(classes, **(arguments if load and (not weights or ignore) else arguments | {"pretrained": None}))
+        module = builder(
+            classes, **(arguments if load and (not weights or ignore) else arguments | {"pretrained": None})
+        )
     else:
         try:
             module = instantiate(arguments, _convert_="all")

@@ -50,7 +50,9 @@ def _restored(config: Config, keys: Sequence[str]) -> tuple[Config, Config | Non
         return config, fresh, {key: value for key, value in state.items() if not key.startswith("crf.")}
     changed = {key.split(".")[1].removesuffix("_options") for key in keys if key.startswith("crf.")}
     if changed - {"iterations", "skip", "shortcuts"}:
-        raise ValueError("of a trained CRF only crf.iterations, crf.skip and crf.shortcuts can change; crf=NAME starts an untrained one")
+        raise ValueError(
+            "of a trained CRF only crf.iterations, crf.skip and crf.shortcuts can change; crf=NAME starts an untrained one"
+        )
     return config, arguments | {name: fresh[name] for name in changed}, state
 
 
@@ -87,7 +89,9 @@ def _run_job(command: str, program: str, given: DictConfig) -> int:
         config["output_dir"] = context.runtime.output_dir
         print(f"\njob {context.job.num}: {' '.join(overrides)}", flush=True)
     if command != "train":
-        return (evaluate if command == "eval" else predict)(*make_predictor(config, overrides, labelled=command == "eval"))
+        return (evaluate if command == "eval" else predict)(
+            *make_predictor(config, overrides, labelled=command == "eval")
+        )
     from .fit import train  # Lightning takes seconds to import
 
     # DDP starts its other processes with this command line, which must name this one job and its folder.
@@ -104,7 +108,10 @@ def run(command: str, arguments: Sequence[str]) -> int:
         statuses.append(_run_job(command, original[0], config))
 
     try:
-        sys.argv = [f"crflayers {command}", *sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))]
+        sys.argv = [
+            f"crflayers {command}",
+            *sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun")),
+        ]
         job()
     except (HydraException, OmegaConfBaseException) as error:
         raise ValueError(str(error).partition("Config search path")[0].partition("full_key")[0]) from error

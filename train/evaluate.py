@@ -46,24 +46,45 @@ def score(predictor: Predictor, pictures: Path | None = None) -> dict[str, Any]:
         changed += int((labels["network"] != labels.get("crf", labels["network"])).sum())
         images, pixels = images + 1, pixels + truth.numel()
         if pictures is not None and images <= options["pictures"]:
-            panels = [item["image"].permute(1, 2, 0).numpy(), *(coloured(m.numpy(), source.palette) for m in (truth, *labels.values()))]
+            panels = [
+                item["image"].permute(1, 2, 0).numpy(),
+                *(coloured(m.numpy(), source.palette) for m in (truth, *labels.values())),
+            ]
             write_picture(pictures / f"{item['name']}.png", sheet(["image", "truth", *labels], [panels]))
     if images == 0:
         raise ValueError("no image could be scored")
-    totals = {"images": images, "failed": predictor.failures, "boundary_width": options["boundary_width"], "changed_pixels": 100 * changed / pixels}
+    totals = {
+        "images": images,
+        "failed": predictor.failures,
+        "boundary_width": options["boundary_width"],
+        "changed_pixels": 100 * changed / pixels,
+    }
     return totals | {name: _summary(matrices, source.class_names) for name, matrices in counts.items()}
 
 
 def format_table(report: dict[str, Any]) -> str:
     columns = {name: report[name] for name in ("network", "crf") if name in report}
-    rows = {f"  {name}": [column["class_iou"][name] for column in columns.values()] for name in report["network"]["class_iou"]}
+    rows = {
+        f"  {name}": [column["class_iou"][name] for column in columns.values()]
+        for name in report["network"]["class_iou"]
+    }
     near = f"within {report['boundary_width']} px of a boundary"
-    titles = {"miou": "mIoU", "accuracy": "accuracy", "boundary_miou": f"mIoU {near}", "boundary_accuracy": f"accuracy {near}"}
+    titles = {
+        "miou": "mIoU",
+        "accuracy": "accuracy",
+        "boundary_miou": f"mIoU {near}",
+        "boundary_accuracy": f"accuracy {near}",
+    }
     rows |= {title: [column[key] for column in columns.values()] for key, title in titles.items()}
-    lines = [f"{report['images']} images".ljust(38) + "".join(f"{name:>9}" for name in [*columns, "change"][: 2 * len(columns) - 1])]
+    lines = [
+        f"{report['images']} images".ljust(38)
+        + "".join(f"{name:>9}" for name in [*columns, "change"][: 2 * len(columns) - 1])
+    ]
     for title, values in rows.items():
         change = f"{values[1] - values[0]:+9.2f}" if len(values) == 2 and None not in values else ""
-        lines.append(f"{title:38}" + "".join(f"{'-':>9}" if value is None else f"{value:9.2f}" for value in values) + change)
+        lines.append(
+            f"{title:38}" + "".join(f"{'-':>9}" if value is None else f"{value:9.2f}" for value in values) + change
+        )
     return "\n".join(lines + [f"the CRF changed {report['changed_pixels']:.2f}% of the pixels"] * ("crf" in report))
 
 

@@ -47,7 +47,11 @@ def _trainer(config: Config, output: Path) -> Trainer:
     callbacks = [
         ModelCheckpoint(filename="last", every_n_train_steps=config["checkpoint_every"], **saving),
         LearningRateMonitor("step"),
-        *([ModelCheckpoint(filename="best", monitor="val/miou", mode="max", save_on_train_epoch_end=False, **saving)] if config["data"]["val_split"] else []),
+        *(
+            [ModelCheckpoint(filename="best", monitor="val/miou", mode="max", save_on_train_epoch_end=False, **saving)]
+            if config["data"]["val_split"]
+            else []
+        ),
         *([TQDMProgressBar()] if options.get("enable_progress_bar", True) else []),
     ]
     try:
@@ -79,6 +83,10 @@ def train(config: Config) -> int:
         trainer.validate(model, datamodule=data, verbose=False)
     trainer.save_checkpoint(last, weights_only=False)
     if trainer.is_global_zero:
-        scores = [f"{key} {value:.2f}" for key, value in trainer.callback_metrics.items() if key.startswith(("val/miou_", "val/images"))]
+        scores = [
+            f"{key} {value:.2f}"
+            for key, value in trainer.callback_metrics.items()
+            if key.startswith(("val/miou_", "val/images"))
+        ]
         print(", ".join([f"{trainer.global_step} steps", *scores, f"checkpoint {last}"]))
     return 0

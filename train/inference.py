@@ -41,7 +41,11 @@ def averaged_logits(network: Network, image: Tensor, options: Config) -> Tensor:
     size, views = image.shape[2:], list(itertools.product(options["scales"], [False, True][: 1 + options["flip"]]))
     total = None
     for scale, flipped in views:
-        view = image if scale == 1 else interpolate(image.float(), [max(1, round(side * scale)) for side in size], mode="bilinear")
+        view = (
+            image
+            if scale == 1
+            else interpolate(image.float(), [max(1, round(side * scale)) for side in size], mode="bilinear")
+        )
         logits = windowed_logits(network, view.flip(-1) if flipped else view, options["window"], options["overlap"])
         if len(views) == 1 and scale == 1:
             return logits
@@ -55,7 +59,12 @@ class Predictor:
     """Iterates over (item, scores by name). An image that cannot be read is named and counted in `failures`."""
 
     def __init__(self, network: Network | None, crf: DenseCRF | None, data: Segmentation, options: Config) -> None:
-        if not options["scales"] or min(options["scales"]) <= 0 or not 0 <= options["overlap"] < 1 or (options["window"] or 1) < 1:
+        if (
+            not options["scales"]
+            or min(options["scales"]) <= 0
+            or not 0 <= options["overlap"] < 1
+            or (options["window"] or 1) < 1
+        ):
             raise ValueError("eval.scales and eval.window must be positive, and eval.overlap in [0, 1)")
         if network is None and (options["flip"] or options["window"] or list(options["scales"]) != [1]):
             raise ValueError("eval.flip, eval.scales and eval.window need a network; they cannot act on cached logits")
@@ -68,7 +77,9 @@ class Predictor:
     def _scores(self, item: Item) -> dict[str, Tensor]:
         image = item["image"][None].to(self.device)
         network: Any = self.network
-        logits = item["logits"][None].to(self.device) if network is None else averaged_logits(network, image, self.options)
+        logits = (
+            item["logits"][None].to(self.device) if network is None else averaged_logits(network, image, self.options)
+        )
         if not logits.amax(1).isfinite().all():
             raise ValueError("the network's logits hold NaN or +inf")
         return {"network": logits[0]} | ({} if self.crf is None else {"crf": self.crf(logits, image)[0]})

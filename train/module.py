@@ -23,7 +23,9 @@ class Segmenter(LightningModule):
     def __init__(self, config: Config, *, load_weights: bool = True) -> None:
         super().__init__()
         self.config, self.classes = config, config["data"]["num_classes"]
-        self.network = None if config["data"]["logits"] else build_network(config["model"], self.classes, load=load_weights)
+        self.network = (
+            None if config["data"]["logits"] else build_network(config["model"], self.classes, load=load_weights)
+        )
         self.crf_arguments = crf_arguments(config["crf"], self.classes)
         self.crf = build_crf(self.crf_arguments)
         if config["loss"] not in LOSSES:
@@ -48,7 +50,9 @@ class Segmenter(LightningModule):
     def forward(self, batch: Item, mask: Tensor | None = None) -> dict[str, Tensor]:
         """The scores of "network" and, if there is one, of "crf"."""
         logits = batch["logits"] if self.network is None else self.network(batch["image"], mask)
-        return {"network": logits} | ({} if self.crf is None else {"crf": self.crf(logits.float(), batch["image"], mask)})
+        return {"network": logits} | (
+            {} if self.crf is None else {"crf": self.crf(logits.float(), batch["image"], mask)}
+        )
 
     def training_step(self, batch: Item, batch_idx: int) -> Tensor:
         *_, scores = self(batch, batch["mask"]).values()
@@ -65,7 +69,9 @@ class Segmenter(LightningModule):
 
     def on_validation_epoch_start(self) -> None:
         names = ["network"] + ["crf"] * (self.crf is not None)
-        self.counts = {name: torch.zeros(self.classes, self.classes, dtype=torch.long, device=self.device) for name in names}
+        self.counts = {
+            name: torch.zeros(self.classes, self.classes, dtype=torch.long, device=self.device) for name in names
+        }
         self.images = torch.zeros((), dtype=torch.long, device=self.device)
 
     def validation_step(self, batch: Item, batch_idx: int) -> None:
@@ -79,7 +85,10 @@ class Segmenter(LightningModule):
         self.images += 1
         board = getattr(self.logger, "experiment", None)
         if batch_idx < PICTURES and self.trainer.is_global_zero and hasattr(board, "add_image"):
-            masks = [coloured(mask[0].cpu().numpy(), data.dataset.source.palette) for mask in (batch["target"], *labels.values())]
+            masks = [
+                coloured(mask[0].cpu().numpy(), data.dataset.source.palette)
+                for mask in (batch["target"], *labels.values())
+            ]
             picture = sheet(["image", "truth", *labels], [[batch["image"][0].permute(1, 2, 0).cpu().numpy(), *masks]])
             board.add_image(f"val/{batch['name'][0]}", picture, self.global_step, dataformats="HWC")  # type: ignore[union-attr]
 
@@ -99,7 +108,9 @@ class Segmenter(LightningModule):
                 groups.append({"name": name, "params": learned, "lr": options[f"{name}_lr"], "weight_decay": decay})
         optimizer = instantiate(options["optimizer"], _partial_=True)(groups)
         steps = self.trainer.estimated_stepping_batches
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: max(1 - step / steps, 0) ** options["poly_power"])
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: max(1 - step / steps, 0) ** options["poly_power"]
+        )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

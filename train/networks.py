@@ -25,7 +25,11 @@ def _in_timm_feature_names(key: str) -> str:
 
 
 def deeplabv3plus(
-    num_classes: int, encoder: str = "resnet101", output_stride: int = 16, pretrained: str | None = None, decoder_channels: int = 256
+    num_classes: int,
+    encoder: str = "resnet101",
+    output_stride: int = 16,
+    pretrained: str | None = None,
+    decoder_channels: int = 256,
 ) -> nn.Module:
     """DeepLabv3+ of segmentation-models-pytorch. `pretrained` is for the encoder: "imagenet", a file or None."""
     import segmentation_models_pytorch as smp
@@ -34,7 +38,12 @@ def deeplabv3plus(
     if ":" in encoder or not (encoder.startswith("tu-") or encoder in smp.encoders.get_encoder_names()):
         raise ValueError(f"unknown model.encoder {encoder!r}; try resnet101, mobilenet_v2 or tu-xception65")
     rates = (6, 12, 18) if output_stride == 16 else (12, 24, 36)
-    options = {"encoder_output_stride": output_stride, "decoder_atrous_rates": rates, "decoder_channels": decoder_channels, "classes": num_classes}
+    options = {
+        "encoder_output_stride": output_stride,
+        "decoder_atrous_rates": rates,
+        "decoder_channels": decoder_channels,
+        "classes": num_classes,
+    }
     if pretrained == "imagenet":
         with downloading(f"the ImageNet weights of {encoder}", "model.pretrained=FILE, or null"):
             model = smp.DeepLabV3Plus(encoder, encoder_weights="imagenet", **options)
@@ -48,7 +57,9 @@ def deeplabv3plus(
     return model
 
 
-def deeplabv3(num_classes: int, backbone: str = "resnet101", output_stride: int = 8, pretrained: str | None = None) -> nn.Module:
+def deeplabv3(
+    num_classes: int, backbone: str = "resnet101", output_stride: int = 8, pretrained: str | None = None
+) -> nn.Module:
     """torchvision's DeepLabv3. `pretrained` is "voc" for its published weights, the file that holds them, or None."""
     from torchvision import models
 
@@ -62,7 +73,9 @@ def deeplabv3(num_classes: int, backbone: str = "resnet101", output_stride: int 
         model.classifier = models.segmentation.deeplabv3.DeepLabHead(2048, num_classes, (6, 12, 18))
     if pretrained == "voc":
         with downloading(f"torchvision's deeplabv3_{backbone}", "model.pretrained=FILE"):
-            state = models.get_model_weights(f"deeplabv3_{backbone}")["COCO_WITH_VOC_LABELS_V1"].get_state_dict(weights_only=True)
+            state = models.get_model_weights(f"deeplabv3_{backbone}")["COCO_WITH_VOC_LABELS_V1"].get_state_dict(
+                weights_only=True
+            )
     elif pretrained is not None:
         state = read_weights(pretrained)
     if pretrained is not None:
@@ -77,7 +90,12 @@ class Network(nn.Module):
     std: Tensor
 
     def __init__(
-        self, model: nn.Module, classes: int, mean: Sequence[float] = IMAGENET_MEAN, std: Sequence[float] = IMAGENET_STD, pad_multiple: int = 16
+        self,
+        model: nn.Module,
+        classes: int,
+        mean: Sequence[float] = IMAGENET_MEAN,
+        std: Sequence[float] = IMAGENET_STD,
+        pad_multiple: int = 16,
     ) -> None:
         super().__init__()
         self.model, self.classes, self.pad_multiple = model, classes, pad_multiple
@@ -87,11 +105,21 @@ class Network(nn.Module):
     def forward(self, image: Tensor, mask: Tensor | None = None) -> Tensor:
         height, width = image.shape[2:]
         x = (image - self.mean) / self.std
-        x = pad(x if mask is None else x * mask[:, None], (0, -width % self.pad_multiple, 0, -height % self.pad_multiple))
+        x = pad(
+            x if mask is None else x * mask[:, None], (0, -width % self.pad_multiple, 0, -height % self.pad_multiple)
+        )
         output = self.model(x)
-        logits = output.get("out", output.get("logits")) if isinstance(output, Mapping) else output[0] if isinstance(output, tuple | list) else output
+        logits = (
+            output.get("out", output.get("logits"))
+            if isinstance(output, Mapping)
+            else output[0]
+            if isinstance(output, tuple | list)
+            else output
+        )
         if not isinstance(logits, Tensor) or logits.dim() != 4 or logits.shape[1] != self.classes:
-            raise ValueError(f"the network must return (B,{self.classes},h,w) logits, got {getattr(logits, 'shape', type(output))}")
+            raise ValueError(
+                f"the network must return (B,{self.classes},h,w) logits, got {getattr(logits, 'shape', type(output))}"
+            )
         if logits.shape[2:] != x.shape[2:]:
             logits = interpolate(logits, x.shape[2:], mode="bilinear")
         return logits[..., :height, :width]

@@ -17,7 +17,9 @@ def downloading(what: str, instead: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # each hub client has its own errors for being offline
-        raise ConnectionError(f"cannot get {what} ({type(error).__name__}: {str(error)[:120]}); if you are offline, set {instead}") from error
+        raise ConnectionError(
+            f"cannot get {what} ({type(error).__name__}: {str(error)[:120]}); if you are offline, set {instead}"
+        ) from error
 
 
 def read_weights(path: str) -> dict[str, Tensor]:
@@ -57,7 +59,9 @@ def load_weights(module: nn.Module, state: Mapping[str, Tensor], source: object,
     faults = {kind: [key for key in keys if key not in skipped] for kind, keys in faults.items()}
     if any(faults.values()):
         listed = "; ".join(f"{len(keys)} {kind} ({', '.join(keys[:3])})" for kind, keys in faults.items() if keys)
-        raise ValueError(f"the keys of {source} do not match: {listed}. To leave some out, list their prefixes in model.ignore_keys")
+        raise ValueError(
+            f"the keys of {source} do not match: {listed}. To leave some out, list their prefixes in model.ignore_keys"
+        )
     if skipped:
         print(f"not loaded from {source}: {', '.join(skipped)}", file=sys.stderr)
     nn.Module.load_state_dict(module, {key: value for key, value in state.items() if key not in skipped}, strict=False)

@@ -52,7 +52,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
             return _run(list(sys.argv[1:] if arguments is None else arguments))
     except (ValueError, OSError, MemoryError, FloatingPointError, RuntimeError) as error:
-        is_fault = isinstance(error, RuntimeError) and not any(s in str(error) for s in ("allocate memory", "out of memory"))
+        is_fault = isinstance(error, RuntimeError) and not any(
+            s in str(error) for s in ("allocate memory", "out of memory")
+        )
         if is_fault or os.environ.get("CRFLAYERS_DEBUG"):
             raise
         print(f"crflayers: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)

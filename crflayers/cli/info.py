@@ -14,7 +14,9 @@ TOLERANCE = 1e-3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--check", action="store_true", help="compare outputs and gradients with the reference on the CPU")
+    parser.add_argument(
+        "--check", action="store_true", help="compare outputs and gradients with the reference on the CPU"
+    )
 
 
 def _results(device: torch.device, dtype: torch.dtype, size: int) -> list[torch.Tensor]:
@@ -23,7 +25,9 @@ def _results(device: torch.device, dtype: torch.dtype, size: int) -> list[torch.
     for solver in ("mf", "l2fw"):
         kernels = [BilateralKernel(6, 60), SpatialKernel(1)]
         crf = DenseCRF(5, solver, 2, kernels, learn=["weights", "bandwidths"]).to(device, dtype)
-        logits, image, probe = (torch.rand(2, c, size, size + 3, generator=generator).to(device, dtype) for c in (5, 3, 5))
+        logits, image, probe = (
+            torch.rand(2, c, size, size + 3, generator=generator).to(device, dtype) for c in (5, 3, 5)
+        )
         output = crf(logits.requires_grad_(), image).exp()
         learned = [p for p in crf.parameters() if p.requires_grad]
         results += [output.detach(), *torch.autograd.grad((output * probe).sum(), [logits, *learned])]
@@ -35,7 +39,11 @@ def _difference(device: torch.device, name: str) -> float:
     found = _results(device, torch.float32, size)
     with backends.use_backend("torch"):
         expected = _results(torch.device("cpu"), torch.float64 if name == "torch" else torch.float32, size)
-    return torch.stack([(a - b).abs().max() / b.abs().max().clamp(min=1) for a, b in zip(found, expected, strict=True)]).max().item()
+    return (
+        torch.stack([(a - b).abs().max() / b.abs().max().clamp(min=1) for a, b in zip(found, expected, strict=True)])
+        .max()
+        .item()
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -53,7 +61,10 @@ def run(args: argparse.Namespace) -> int:
         if args.check:
             difference = _difference(device, name)
             passed = difference < TOLERANCE and name not in backends.failures
-            print(f"  check {'passed' if passed else 'FAILED'}: outputs and gradients differ by {difference:.1e}", backends.failures.get(name, ""))
+            print(
+                f"  check {'passed' if passed else 'FAILED'}: outputs and gradients differ by {difference:.1e}",
+                backends.failures.get(name, ""),
+            )
             failed |= not passed
     if not present["cuda"]:
         print("no CUDA or ROCm device is visible")

@@ -25,8 +25,16 @@ _OUTPUT_SUFFIXES = (".png", ".npy", *arrays.NIFTI)
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_case_options(parser)
-    parser.add_argument("-o", "--output", type=Path, default=Path("refined"), help="a folder (default: refined), or one .png, .npy or NIfTI file")
-    parser.add_argument("--crf", default="default", help=f"a parameter file, a checkpoint, or a preset: {', '.join(PRESETS)}")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("refined"),
+        help="a folder (default: refined), or one .png, .npy or NIfTI file",
+    )
+    parser.add_argument(
+        "--crf", default="default", help=f"a parameter file, a checkpoint, or a preset: {', '.join(PRESETS)}"
+    )
     parser.add_argument("--truth", type=Path, help="true masks, to report mIoU before and after")
     parser.add_argument("--picture", action="store_true", help="also write NAME.compare.png")
     parser.add_argument("--tile-pixels", type=positive, help="the most pixels in a tile (default: what fits in 2 GB)")
@@ -51,9 +59,18 @@ def _draw(path: Path, case: Case, result: Refinement) -> None:
         image, before, after = image[index], before[index], after[index]
     step = -(-max(after.shape) // PICTURE_SIDE)
     image, before, after = (np.asarray(array[::step, ::step]) for array in (image, before, after))
-    photo = images.as_rgb8(image if image.dtype == np.uint8 else (image - float(image.min())) / max(float(image.max()) - float(image.min()), 1e-12))
+    photo = images.as_rgb8(
+        image
+        if image.dtype == np.uint8
+        else (image - float(image.min())) / max(float(image.max()) - float(image.min()), 1e-12)
+    )
     changes = np.where((before != after)[..., None], np.array([255, 220, 0], np.uint8), photo // 3)
-    write_picture(path, sheet(["image", "before", "after", "changed"], [[photo, overlay(photo, before), overlay(photo, after), changes]]))
+    write_picture(
+        path,
+        sheet(
+            ["image", "before", "after", "changed"], [[photo, overlay(photo, before), overlay(photo, after), changes]]
+        ),
+    )
 
 
 def _write(path: Path, labels: np.ndarray, case: Case, source: Path) -> None:
@@ -87,13 +104,19 @@ def _refine_one(args: argparse.Namespace, files: list[Path | None], output: Path
     truths = [read_truth(path, case, ignore) for path in truth_files if path]
     crf = as_crf(args.crf, case.prediction.classes, image_range=args.image_range).to(args.device)
     progress = partial(tqdm, desc="tiles", leave=False, delay=2)
-    result = refine_prediction(case.image, case.prediction, crf, spacing=case.spacing, tile_pixels=args.tile_pixels, progress=progress)
+    result = refine_prediction(
+        case.image, case.prediction, crf, spacing=case.spacing, tile_pixels=args.tile_pixels, progress=progress
+    )
     _write(output, result.labels, case, image)
     if args.picture:
         _draw(_picture_path(output), case, result)
     for truth in truths:
         totals.score(result, truth, case.prediction.classes, ignore)
-    totals.done, totals.changed, totals.pixels = totals.done + 1, totals.changed + result.changed, totals.pixels + result.labels.size
+    totals.done, totals.changed, totals.pixels = (
+        totals.done + 1,
+        totals.changed + result.changed,
+        totals.pixels + result.labels.size,
+    )
     return f"read {result.kind} of {case.prediction.classes} classes, changed {result.changed:,} pixels ({result.changed / result.labels.size:.2%})"
 
 
@@ -101,7 +124,9 @@ def run(args: argparse.Namespace) -> int:
     usable_device(args.device)
     (read_crf if arrays.suffix_of(args.crf) == ".ckpt" else preset_or_file)(args.crf)  # a bad file fails once
     pairs = pair_files([args.images, args.predictions, *filter(None, [args.truth])], args.list)
-    if arrays.suffix_of(args.output) in images.SUFFIXES[1:] or (len(pairs) > 1 and arrays.suffix_of(args.output) in _OUTPUT_SUFFIXES):
+    if arrays.suffix_of(args.output) in images.SUFFIXES[1:] or (
+        len(pairs) > 1 and arrays.suffix_of(args.output) in _OUTPUT_SUFFIXES
+    ):
         raise ValueError(f"the output {args.output} must be a folder or, for one image, a .png, .npy or NIfTI file")
     outputs = {stem: _output_path(args.output, stem, files[0] or args.images) for stem, files in pairs.items()}
     pictures = [_picture_path(path) for path in outputs.values()] if args.picture else []
@@ -113,7 +138,9 @@ def run(args: argparse.Namespace) -> int:
         except (ValueError, OSError, MemoryError) as error:
             tqdm.write(f"crflayers: {stem}: {error}", file=sys.stderr)
     if totals.done:
-        print(f"refined {totals.done} of {len(pairs)} into {args.output}; {totals.changed / totals.pixels:.2%} of the pixels changed")
+        print(
+            f"refined {totals.done} of {len(pairs)} into {args.output}; {totals.changed / totals.pixels:.2%} of the pixels changed"
+        )
     if totals.counts.any():
         print(f"mIoU {mean_iou(totals.counts[0]):.2f} before, {mean_iou(totals.counts[1]):.2f} after")
     return int(totals.done < len(pairs))

@@ -16,8 +16,16 @@ from .options import positive, usable_device
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, help="a MARKOV or BAYES model")
     parser.add_argument("--evidence", type=Path)
-    parser.add_argument("--task", type=str.upper, choices=TASKS, default="MPE", help="best labels, marginals, or a lower bound on log10 Z")
-    parser.add_argument("--solver", choices=SOLVERS, metavar="NAME", help="default: anneal for MPE, otherwise prox_adaptive")
+    parser.add_argument(
+        "--task",
+        type=str.upper,
+        choices=TASKS,
+        default="MPE",
+        help="best labels, marginals, or a lower bound on log10 Z",
+    )
+    parser.add_argument(
+        "--solver", choices=SOLVERS, metavar="NAME", help="default: anneal for MPE, otherwise prox_adaptive"
+    )
     parser.add_argument("--iterations", type=positive, default=500)
     parser.add_argument("--restarts", type=positive, default=1)
     parser.add_argument("--rounding", choices=ROUNDINGS, default="fuse")
@@ -37,7 +45,9 @@ def run(args: argparse.Namespace) -> int:
     with tqdm(total=args.iterations, desc=solver, leave=False, delay=1) as progress:
         solution = solve(model, solver, args.iterations, on_step=progress.update, **options)
     if solution.energy.isinf():
-        raise ValueError(f"{solver} found no labelling of {args.file} with non-zero probability; try --restarts, or check the evidence")
+        raise ValueError(
+            f"{solver} found no labelling of {args.file} with non-zero probability; try --restarts, or check the evidence"
+        )
     print(f"{solver}: energy {solution.energy:.6f}, free energy {solution.free_energy:.6f}", file=sys.stderr)
     if args.output:
         write_text(args.output, format_result(args.task, model, solution))

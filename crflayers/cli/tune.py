@@ -22,7 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, default=Path("crf.json"), help="default: crf.json")
     parser.add_argument("--start", default="default", help="a preset or parameter file, which also sets the solver")
     parser.add_argument("--max-images", type=positive, default=30, help="drawn at random (default: 30)")
-    parser.add_argument("--holdout", type=float, default=1 / 3, help="the share kept out of the search (default: a third)")
+    parser.add_argument(
+        "--holdout", type=float, default=1 / 3, help="the share kept out of the search (default: a third)"
+    )
     parser.add_argument("--trials", type=positive, default=60)
     parser.add_argument("--seconds", type=float, default=200, help="no trial starts after this time (default: 200)")
     parser.add_argument("--seed", type=int, default=0)
@@ -34,7 +36,9 @@ def _examples(args: argparse.Namespace, complete: list[list[Path]], ignore: int)
         case = load_case(image, prediction, **case_options(args))
         scores += case.image[..., 0].size * case.prediction.classes
         if scores > MAX_SCORES:
-            raise ValueError(f"the images hold more than {MAX_SCORES:,} pixels × classes; lower --max-images, or tune on crops")
+            raise ValueError(
+                f"the images hold more than {MAX_SCORES:,} pixels × classes; lower --max-images, or tune on crops"
+            )
         tensors = case.prediction.logits(), image_tensor(case.image), read_truth(truth, case, ignore)
         examples.append(Example(tensors[0].to(device), tensors[1].to(device), tensors[2].to(device), case.spacing))
     if len({example.logits.shape[1] for example in examples}) > 1:
@@ -53,14 +57,18 @@ def _verdict(scores: dict[str, float]) -> str:
 def _report(result: Tuning) -> None:
     print(f"mIoU after {result.trials} trials   images  network    start    tuned")
     for name, scores in (("fitted", result.fitted), ("held out", result.held_out)):
-        print(f"{name:22}{scores['images']:7}" + "".join(f"{scores[key]:9.2f}" for key in ("network", "start", "tuned")))
+        print(
+            f"{name:22}{scores['images']:7}" + "".join(f"{scores[key]:9.2f}" for key in ("network", "start", "tuned"))
+        )
     print(_verdict(result.held_out))
 
 
 def run(args: argparse.Namespace) -> int:
     start, pairs = preset_or_file(args.start), pair_files([args.images, args.predictions, args.truth], args.list)
     complete = [[path for path in files if path] for files in pairs.values() if None not in files]
-    refuse_overwrite([args.output], [args.start, *filter(None, [args.list]), *(path for files in complete for path in files)])
+    refuse_overwrite(
+        [args.output], [args.start, *filter(None, [args.list]), *(path for files in complete for path in files)]
+    )
     if len(complete) < len(pairs):
         print(f"{len(complete)} of {len(pairs)} images have both a prediction and a true mask")
     ignore = 255 if args.ignore_index is None else args.ignore_index

@@ -30,7 +30,9 @@ def _scenes(first: int, count: int) -> tuple[Tensor, Tensor]:
 
 
 def _train(network: nn.Module, crf: DenseCRF, steps: int) -> None:
-    optimizer = torch.optim.Adam([{"params": network.parameters(), "lr": 5e-3}, {"params": crf.parameters(), "lr": 3e-2}])
+    optimizer = torch.optim.Adam(
+        [{"params": network.parameters(), "lr": 5e-3}, {"params": crf.parameters(), "lr": 3e-2}]
+    )
     schedule = torch.optim.lr_scheduler.PolynomialLR(optimizer, steps, 0.9)
     progress = trange(steps, desc="network alone", mininterval=1)
     for step in progress:

@@ -18,7 +18,11 @@ def _outline(kind: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarra
 
 def _shape(kind: int, size: int, rng: np.random.Generator) -> np.ndarray:
     angles, radii = _outline(kind, rng)
-    angles, centre, radius = angles + rng.uniform(0, 2 * np.pi), rng.uniform(0.1, 0.9, 2) * size, rng.uniform(0.16, 0.32) * size
+    angles, centre, radius = (
+        angles + rng.uniform(0, 2 * np.pi),
+        rng.uniform(0.1, 0.9, 2) * size,
+        rng.uniform(0.16, 0.32) * size,
+    )
     points = radius * radii[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)
     canvas = Image.new("L", (size, size))
     ImageDraw.Draw(canvas).polygon((centre + points).ravel().tolist(), fill=1)
@@ -39,7 +43,9 @@ def make_scene(seed: int, size: int = 96) -> tuple[np.ndarray, np.ndarray]:
     labels = np.zeros((size, size), np.uint8)
     for kind in rng.integers(1, len(CLASSES), rng.integers(3, 6)).tolist():
         inside = _shape(kind, size, rng)
-        colour = colorsys.hsv_to_rgb((kind / 4 + rng.normal(0, 0.04)) % 1, rng.uniform(0.4, 0.8), rng.uniform(0.55, 0.95))
+        colour = colorsys.hsv_to_rgb(
+            (kind / 4 + rng.normal(0, 0.04)) % 1, rng.uniform(0.4, 0.8), rng.uniform(0.55, 0.95)
+        )
         image[inside], labels[inside] = 255 * np.array(colour), kind
     image = image * (1 + 0.06 * _smooth_noise(size, 6, rng))[..., None] + rng.normal(0, 5, image.shape)
     return image.clip(0, 255).astype(np.uint8), labels

@@ -25,7 +25,9 @@ class Factors(Term):
 
     def __init__(self, scopes: Tensor, tables: Tensor) -> None:
         if scopes.dim() != 2 or scopes.is_floating_point() or len(scopes) == 0:
-            raise ValueError(f"scopes must be integers of shape (order, factors), got {scopes.dtype} {tuple(scopes.shape)}")
+            raise ValueError(
+                f"scopes must be integers of shape (order, factors), got {scopes.dtype} {tuple(scopes.shape)}"
+            )
         self.order = len(scopes)
         if tables.dim() <= self.order or tables.shape[-self.order - 1] != scopes.shape[1]:
             raise ValueError(

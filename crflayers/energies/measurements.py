@@ -33,11 +33,18 @@ class LinearMeasurements(WeightedEnergy):
     edges: Tensor | None
 
     def __init__(
-        self, nodes: Tensor, minimum: float | Sequence[float] = 1.0, *, edges: Tensor | None = None, weight: Weight = 1.0
+        self,
+        nodes: Tensor,
+        minimum: float | Sequence[float] = 1.0,
+        *,
+        edges: Tensor | None = None,
+        weight: Weight = 1.0,
     ) -> None:
         nodes = _floats(nodes)
         if nodes.dim() not in (2, 3):
-            raise ValueError(f"nodes must be (constraints, labels) or (constraints, steps, labels), got {tuple(nodes.shape)}")
+            raise ValueError(
+                f"nodes must be (constraints, labels) or (constraints, steps, labels), got {tuple(nodes.shape)}"
+            )
         super().__init__(weight, len(nodes))
         self.register_buffer("nodes", nodes)
         self.register_buffer("minimum", _floats(minimum))
@@ -101,7 +108,9 @@ class PoissonCounts(EnergyModule):
     def __init__(self, counts: Tensor | None, population: float, *, rate: float = 1.0, background: float = 0.1) -> None:
         super().__init__()
         if min(population, rate, background) <= 0:
-            raise ValueError(f"population, rate and background must be positive, got {population}, {rate}, {background}")
+            raise ValueError(
+                f"population, rate and background must be positive, got {population}, {rate}, {background}"
+            )
         self.register_buffer("counts", None if counts is None else _floats(counts), persistent=False)
         self.population, self.rate, self.background = population, rate, background
 

@@ -64,7 +64,9 @@ def eigenvalue_range(problem: Problem) -> tuple[Tensor, Tensor]:
     if not unknown or problem.scores.numel() == 0:
         return lowest, highest
     allowed = problem.allowed()
-    point = torch.lerp(problem.initial()[0], torch.zeros_like(problem.scores).where(allowed, -torch.inf).softmax(-1), 0.1)
+    point = torch.lerp(
+        problem.initial()[0], torch.zeros_like(problem.scores).where(allowed, -torch.inf).softmax(-1), 0.1
+    )
 
     def product(v: Tensor) -> Tensor:
         parts = [_hessian_product(term, point, v) for term in unknown]

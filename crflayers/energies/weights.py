@@ -26,7 +26,13 @@ class MeanMapWeight(nn.Module):
     phase: Tensor
 
     def __init__(
-        self, in_features: int, outputs: int = 1, *, bandwidth: float = 1.0, components: int = 1000, initial: float = 1.0
+        self,
+        in_features: int,
+        outputs: int = 1,
+        *,
+        bandwidth: float = 1.0,
+        components: int = 1000,
+        initial: float = 1.0,
     ) -> None:
         super().__init__()
         if bandwidth <= 0 or initial <= 0:

@@ -73,7 +73,9 @@ def read_array(path: PathSpec) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     large = [name for name, array in arrays.items() if getattr(array, "ndim", 0) >= 2]
     name = large[0] if len(large) == 1 else next((name for name in _NAMES if name in large), None)
     if name is None or arrays[name].dtype.kind not in "buif":
-        raise ValueError(f"{path} must hold one array of numbers, or one named {' or '.join(_NAMES[:2])}; it has {list(arrays)}")
+        raise ValueError(
+            f"{path} must hold one array of numbers, or one named {' or '.join(_NAMES[:2])}; it has {list(arrays)}"
+        )
     return arrays.pop(name), arrays
 
 

@@ -18,7 +18,9 @@ def load_tensors(path: PathSpec) -> Any:
     try:
         return torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
-        raise ValueError(f"{path} holds more than tensors and plain data, or is damaged; its code will not be run") from None
+        raise ValueError(
+            f"{path} holds more than tensors and plain data, or is damaged; its code will not be run"
+        ) from None
     except Exception as error:  # a damaged archive raises nearly anything
         raise ValueError(f"{path} is not a readable torch file ({type(error).__name__})") from None
 

@@ -57,7 +57,11 @@ def read_image(path: PathSpec, *, upright: bool = False) -> np.ndarray:
             return np.array(image)[..., None]
         if image.mode.startswith("I"):
             return np.array(image).clip(0, 65535).astype(np.uint16)[..., None]
-        return np.array(image.convert("L"))[..., None] if image.mode in ("1", "L", "LA") else np.array(image.convert("RGB"))
+        return (
+            np.array(image.convert("L"))[..., None]
+            if image.mode in ("1", "L", "LA")
+            else np.array(image.convert("RGB"))
+        )
 
 
 def as_rgb8(image: np.ndarray) -> np.ndarray:
@@ -85,7 +89,9 @@ def read_mask(path: PathSpec, palette: np.ndarray | None = None) -> np.ndarray:
             return matches.argmax(1).astype(np.uint8)[inverse].reshape(codes.shape)
         if is_grey:  # indices, saved with three equal channels
             return colours[..., 0]
-        raise ValueError(f"it holds colours, and #{found[~matches.any(1)][0]:06x} is not in the palette; save label indices")
+        raise ValueError(
+            f"it holds colours, and #{found[~matches.any(1)][0]:06x} is not in the palette; save label indices"
+        )
 
 
 def write_mask(path: PathSpec, labels: np.ndarray, palette: np.ndarray | None = None) -> None:

@@ -62,11 +62,17 @@ class _StructuredCRF(nn.Module):
         self.start_transitions = nn.Parameter(torch.empty(num_tags).uniform_(-0.1, 0.1))
         self.end_transitions = nn.Parameter(torch.empty(num_tags).uniform_(-0.1, 0.1))
         self.transitions = nn.Parameter(torch.empty(num_tags, num_tags).uniform_(-0.1, 0.1))
-        rules = {"forbidden": (forbidden, 2), "forbidden_start": (forbidden_start, 1), "forbidden_end": (forbidden_end, 1)}
+        rules = {
+            "forbidden": (forbidden, 2),
+            "forbidden_start": (forbidden_start, 1),
+            "forbidden_end": (forbidden_end, 1),
+        }
         for name, (rule, axes) in rules.items():
             rule = None if rule is None else torch.as_tensor(rule)
             if rule is not None and (rule.dtype != torch.bool or rule.shape != (num_tags,) * axes):
-                raise ValueError(f"{name} must be booleans of shape {(num_tags,) * axes}, got {rule.dtype} {tuple(rule.shape)}")
+                raise ValueError(
+                    f"{name} must be booleans of shape {(num_tags,) * axes}, got {rule.dtype} {tuple(rule.shape)}"
+                )
             self.register_buffer(name, rule, persistent=False)  # so that pytorch-crf's state dicts load
         self.terms, self.solver = as_modules(terms), as_solver(solver)
 
@@ -75,13 +81,17 @@ class _StructuredCRF(nn.Module):
 
     def _mask(self, emissions: Tensor, mask: Tensor | None) -> Tensor:
         if emissions.dim() != 3 or emissions.shape[2] != self.num_tags or not emissions.is_floating_point():
-            raise ValueError(f"emissions must be floats (batch, steps, {self.num_tags}), got {emissions.dtype} {tuple(emissions.shape)}")
+            raise ValueError(
+                f"emissions must be floats (batch, steps, {self.num_tags}), got {emissions.dtype} {tuple(emissions.shape)}"
+            )
         if emissions.shape[1] == 0:
             raise ValueError("emissions need at least one step; mask it to get empty rows")
         if mask is None:
             return emissions.new_ones(emissions.shape[:2], dtype=torch.bool)
         if mask.shape != emissions.shape[:2]:
-            raise ValueError(f"mask {tuple(mask.shape)} must be (batch, steps) of emissions {tuple(emissions.shape)}; both are batch first")
+            raise ValueError(
+                f"mask {tuple(mask.shape)} must be (batch, steps) of emissions {tuple(emissions.shape)}; both are batch first"
+            )
         return mask.bool()
 
     def _problem(self, emissions: Tensor, mask: Tensor | None, extras: Extras) -> tuple[Problem, Structured]:
@@ -132,11 +142,15 @@ class _StructuredCRF(nn.Module):
         """
         mask = self._mask(emissions, mask)
         if tags.shape != mask.shape or tags.is_floating_point():
-            raise ValueError(f"tags must be integers of shape {tuple(mask.shape)}, got {tags.dtype} {tuple(tags.shape)}")
+            raise ValueError(
+                f"tags must be integers of shape {tuple(mask.shape)}, got {tags.dtype} {tuple(tags.shape)}"
+            )
         tags = tags.long()
         mask = mask & (tags != IGNORED_TAG)
         if has_values(tags) and (wrong := mask & ((tags < 0) | (tags >= self.num_tags))).any():
-            raise ValueError(f"tag {int(tags[wrong][0])} is not in 0 to {self.num_tags - 1}; mask padding, or tag it -100")
+            raise ValueError(
+                f"tag {int(tags[wrong][0])} is not in 0 to {self.num_tags - 1}; mask padding, or tag it -100"
+            )
         with full_precision(emissions):
             if marginals is None:
                 scores, domain = self._scores(emissions, mask, extras)
@@ -224,5 +238,7 @@ class TreeCRF(_StructuredCRF):
             raise ValueError("TreeCRF needs `parents=`: each node's parent, or -1 for a root")
         parents = torch.as_tensor(parents, device=mask.device)
         if parents.is_floating_point() or parents.shape not in (mask.shape, mask.shape[1:]):
-            raise ValueError(f"parents must be integers of shape {tuple(mask.shape)} or {tuple(mask.shape[1:])}, got {tuple(parents.shape)}")
+            raise ValueError(
+                f"parents must be integers of shape {tuple(mask.shape)} or {tuple(mask.shape[1:])}, got {tuple(parents.shape)}"
+            )
         return Tree(transitions, parents.long().expand_as(mask), mask)

@@ -18,10 +18,14 @@ class Compatibility(nn.Module):
         if kind not in KINDS:
             raise ValueError(f"compatibility must be one of {', '.join(KINDS)}; got {kind!r}")
         if noise < 0 or (noise > 0 and kind == "potts"):
-            raise ValueError(f"compatibility_noise must be ≥ 0, and needs a diagonal or full compatibility; got {noise}")
+            raise ValueError(
+                f"compatibility_noise must be ≥ 0, and needs a diagonal or full compatibility; got {noise}"
+            )
         self.labels, self.kind = labels, kind
         potts = torch.eye(labels) if kind == "full" else torch.ones(labels)
-        self.affinity = None if kind == "potts" else nn.Parameter(potts + noise * torch.randn_like(potts) if noise else potts)
+        self.affinity = (
+            None if kind == "potts" else nn.Parameter(potts + noise * torch.randn_like(potts) if noise else potts)
+        )
 
     def forward(self, weight: Tensor, like: Tensor) -> Tensor:
         """A kernel's mix: (L,) for a diagonal, otherwise (L,L)."""
@@ -29,7 +33,9 @@ class Compatibility(nn.Module):
         if self.affinity is None:
             return weight
         affinity = self.affinity.to(like)
-        return weight * affinity if self.kind == "diagonal" else (affinity + affinity.T) * (weight[:, None] + weight) / 4
+        return (
+            weight * affinity if self.kind == "diagonal" else (affinity + affinity.T) * (weight[:, None] + weight) / 4
+        )
 
     def extra_repr(self) -> str:
         return self.kind

@@ -76,7 +76,9 @@ class DenseCRF(nn.Module):
         if self.solver.needs_sparse_graph:
             name = solver if isinstance(solver, str) else type(self.solver).__name__
             raise ValueError(f"{name} cannot run on a dense CRF: {self.solver.needs_sparse_graph}")
-        self.kernels: Any = nn.ModuleList([BilateralKernel(), SpatialKernel()] if kernels is None else map(as_kernel, kernels))
+        self.kernels: Any = nn.ModuleList(
+            [BilateralKernel(), SpatialKernel()] if kernels is None else map(as_kernel, kernels)
+        )
         self.compatibility = Compatibility(max(num_classes, 2), compatibility, compatibility_noise)
         for kernel in self.kernels:
             if kernel.weight.numel() not in (1, self.compatibility.labels):
@@ -121,7 +123,12 @@ class DenseCRF(nn.Module):
         return crf
 
     def forward(
-        self, logits: Tensor, image: Tensor | None = None, mask: Tensor | None = None, *, spacing: Sequence[float] | None = None,
+        self,
+        logits: Tensor,
+        image: Tensor | None = None,
+        mask: Tensor | None = None,
+        *,
+        spacing: Sequence[float] | None = None,
         origin: Sequence[int] | None = None,
     ) -> Tensor:
         """Log-probabilities like `logits`.
@@ -163,7 +170,9 @@ class DenseCRF(nn.Module):
         with full_precision(logits):
             planes, guide = self._prepare(logits, image, mask, spacing)
             problem = self._problem(log_prior(_without_padding(planes, guide)), None, guide, self._mixes(guide))
-            solution = run(problem, self.solver, self.iterations, tolerance=tolerance, trace=trace, recompute=self.recompute)
+            solution = run(
+                problem, self.solver, self.iterations, tolerance=tolerance, trace=trace, recompute=self.recompute
+            )
             if guide.mask is not None:
                 solution.marginals = solution.marginals.where(guide.mask[..., None], planes.mT.softmax(-1))
                 solution.labels = solution.marginals.argmax(-1)
@@ -196,11 +205,18 @@ class DenseCRF(nn.Module):
         return Problem(scores, terms, start=scores, start_marginals=marginals, dense=True)
 
     def _solve(
-        self, scores: Tensor, marginals: Tensor | None, guide: Guide, mixes: Sequence[Tensor], selection: Selection | None
+        self,
+        scores: Tensor,
+        marginals: Tensor | None,
+        guide: Guide,
+        mixes: Sequence[Tensor],
+        selection: Selection | None,
     ) -> State:
         if selection is not None and len(selection.kept) < self.compatibility.labels:
             mixes = [nn.functional.pad(mix[selection.kept], (0, int(selection.has_rest))) for mix in mixes]
-        return iterate(self._problem(scores, marginals, guide, mixes), self.solver, self.iterations, recompute=self.recompute)
+        return iterate(
+            self._problem(scores, marginals, guide, mixes), self.solver, self.iterations, recompute=self.recompute
+        )
 
     def _goes_image_by_image(self, planes: Tensor) -> bool:
         """On a CPU, one image at a time stays nearer the cache and can drop its own labels."""
@@ -220,9 +236,13 @@ class DenseCRF(nn.Module):
         with torch.no_grad(), backends.holding_scratch(planes):
             state = self._solve(*backends.run("gather_labels", planes, planes, selection), guide, mixes, selection)
             result = state.marginals if state.scores is None else state.scores
-            return backends.run("scatter_labels", planes, planes, selection, result, state.scores is not None, self.skip)
+            return backends.run(
+                "scatter_labels", planes, planes, selection, result, state.scores is not None, self.skip
+            )
 
-    def _refine_rows(self, planes: Tensor, guide: Guide, mixes: Sequence[Tensor], selection: Selection | None) -> Tensor:
+    def _refine_rows(
+        self, planes: Tensor, guide: Guide, mixes: Sequence[Tensor], selection: Selection | None
+    ) -> Tensor:
         """The general path: differentiable, traceable, on any device."""
         prior = log_prior(_without_padding(planes, guide))
         if selection is None:
@@ -233,7 +253,9 @@ class DenseCRF(nn.Module):
             kept = prior[..., selection.kept]
             x = self._solve(kept, kept.exp(), guide, mixes, selection).marginals
             others = prior - math.log(2) if self.skip else torch.full_like(prior, math.log(torch.finfo(x.dtype).tiny))
-            posterior = (others + 0 * x[..., :1]).index_copy(-1, selection.kept, log_posterior(kept, x, False, self.skip))
+            posterior = (others + 0 * x[..., :1]).index_copy(
+                -1, selection.kept, log_posterior(kept, x, False, self.skip)
+            )
         return restore_impossible(posterior.mT, planes)
 
     def extra_repr(self) -> str:

@@ -25,7 +25,9 @@ class Guide(NamedTuple):
 
     def select(self, index: int) -> "Guide":
         like = self.like[index : index + 1]
-        image, levels, mask = (None if t is None else t[index : index + 1] for t in (self.image, self.levels, self.mask))
+        image, levels, mask = (
+            None if t is None else t[index : index + 1] for t in (self.image, self.levels, self.mask)
+        )
         return Guide(self.shape, like, image, levels, mask, self.spacing, self.origin)
 
 
@@ -88,7 +90,12 @@ class BilateralKernel(Kernel):
     """
 
     def __init__(
-        self, sigma_space: Numbers = 40.0, sigma_color: Numbers = 5.0, weight: Numbers = 4.0, *, normalization: str = "symmetric"
+        self,
+        sigma_space: Numbers = 40.0,
+        sigma_color: Numbers = 5.0,
+        weight: Numbers = 4.0,
+        *,
+        normalization: str = "symmetric",
     ) -> None:
         super().__init__(weight, normalization)
         self.sigma_space, self.sigma_color = Positive(sigma_space, "sigma_space"), Positive(sigma_color, "sigma_color")
@@ -105,7 +112,10 @@ class BilateralKernel(Kernel):
         space = _in_pixels(self.sigma_space, "sigma_space", guide)
         color = _expanded(self.sigma_color, "sigma_color", channels, "channels", guide.like)
         starts = guide.origin or [0] * len(guide.shape)
-        axes = [torch.arange(a, a + n, device=space.device) / sigma for a, n, sigma in zip(starts, guide.shape, space, strict=True)]
+        axes = [
+            torch.arange(a, a + n, device=space.device) / sigma
+            for a, n, sigma in zip(starts, guide.shape, space, strict=True)
+        ]
         # The lattice depends on the order of the features: (x, y, colours) is pydensecrf's.
         positions = [p.expand(batch, 1, *guide.shape) for p in reversed(torch.meshgrid(*axes, indexing="ij"))]
         colours = (guide.levels / color[:, None]).unflatten(2, guide.shape)
@@ -136,7 +146,9 @@ def as_kernel(kernel: Kernel | Mapping[str, Any]) -> Kernel:
     if isinstance(kernel, Kernel):
         return kernel
     if not isinstance(kernel, Mapping) or kernel.get("type") not in _BY_NAME:
-        raise ValueError(f"a kernel is a Kernel or a mapping whose type is one of {', '.join(_BY_NAME)}; got {kernel!r}")
+        raise ValueError(
+            f"a kernel is a Kernel or a mapping whose type is one of {', '.join(_BY_NAME)}; got {kernel!r}"
+        )
     try:
         return _BY_NAME[kernel["type"]](**{key: value for key, value in kernel.items() if key != "type"})
     except TypeError as error:

@@ -23,10 +23,14 @@ def _pooled(planes: Tensor, guide: Guide, factor: int) -> Tensor:
 
 def _shrunk(x: Tensor, guide: Guide, factor: int) -> tuple[Tensor, Guide]:
     """Means over the real pixels of each block."""
-    counts = _pooled(x.new_ones(len(x), 1, x.shape[2]) if guide.mask is None else guide.mask[:, None].to(x), guide, factor)
+    counts = _pooled(
+        x.new_ones(len(x), 1, x.shape[2]) if guide.mask is None else guide.mask[:, None].to(x), guide, factor
+    )
 
     def mean(planes: Tensor) -> Tensor:
-        return _pooled(planes if guide.mask is None else planes * guide.mask[:, None], guide, factor) / counts.clamp(min=1)
+        return _pooled(planes if guide.mask is None else planes * guide.mask[:, None], guide, factor) / counts.clamp(
+            min=1
+        )
 
     image, levels = (None if planes is None else mean(planes) for planes in (guide.image, guide.levels))
     shape = [-(-size // factor) for size in guide.shape]
@@ -48,7 +52,11 @@ class DenseCRFLoss(nn.Module):
     """
 
     def __init__(
-        self, kernels: Iterable[Kernel | Mapping[str, Any]] | None = None, *, downscale: int = 1, image_range: RangeSpec = None
+        self,
+        kernels: Iterable[Kernel | Mapping[str, Any]] | None = None,
+        *,
+        downscale: int = 1,
+        image_range: RangeSpec = None,
     ) -> None:
         super().__init__()
         self.kernels: Any = nn.ModuleList([BilateralKernel(100, 15, 1)] if kernels is None else map(as_kernel, kernels))
@@ -74,4 +82,6 @@ class DenseCRFLoss(nn.Module):
         with full_precision(logits):
             filters = [kernel.build(guide).mixed_by(kernel.weight.to(x).expand(x.shape[1])) for kernel in self.kernels]
             disagreement = apply_filters((1 - rows).clamp(min=0), filters)
-        return (rows * disagreement).sum() / (rows[..., 0].numel() if guide.mask is None else guide.mask.sum().clamp(min=1))
+        return (rows * disagreement).sum() / (
+            rows[..., 0].numel() if guide.mask is None else guide.mask.sum().clamp(min=1)
+        )

@@ -55,13 +55,17 @@ class PairwiseMRF:
         if self.edges.dim() != 2 or len(self.edges) != 2:
             raise ValueError(f"edges must be (2, m), got {tuple(self.edges.shape)}; transpose a list of pairs")
         if pairwise.shape[-2:] != (labels, labels):
-            raise ValueError(f"unary {tuple(unary.shape)} needs pairwise (..., m, {labels}, {labels}), got {tuple(pairwise.shape)}")
+            raise ValueError(
+                f"unary {tuple(unary.shape)} needs pairwise (..., m, {labels}, {labels}), got {tuple(pairwise.shape)}"
+            )
         self.edges = self.edges if self.edges.numel() else self.edges.long()
         self.terms = list(terms)
         for scopes in (self.edges, *(term.nodes for term in self.terms if isinstance(term, Factors))):
             if ((scopes < 0) | (scopes >= nodes)).any():
                 raise ValueError(f"an edge or factor names a node outside 0 to {nodes - 1}")
-        self.label_counts = torch.as_tensor([labels] * nodes if label_counts is None else label_counts, device=unary.device)
+        self.label_counts = torch.as_tensor(
+            [labels] * nodes if label_counts is None else label_counts, device=unary.device
+        )
         if self.label_counts.shape != (nodes,) or ((self.label_counts < 1) | (self.label_counts > labels)).any():
             raise ValueError(f"label_counts must hold {nodes} numbers from 1 to {labels}")
         self.pairwise = pairwise.expand(self.edges.shape[1], labels, labels) if pairwise.dim() == 2 else pairwise
@@ -71,7 +75,9 @@ class PairwiseMRF:
         if (restricted.isnan() | restricted.isneginf()).any():
             raise ValueError("unary energies must not be NaN or -inf (+inf forbids a label)")
         if (stuck := restricted.isinf().all(-1)).any():
-            raise ValueError(f"node {int(stuck.nonzero()[0, -1])} has no label left: all are forbidden or contradict the evidence")
+            raise ValueError(
+                f"node {int(stuck.nonzero()[0, -1])} has no label left: all are forbidden or contradict the evidence"
+            )
 
     def _as_evidence(self, evidence: Mapping[int, int] | Tensor | None, unary: Tensor) -> Tensor:
         nodes = unary.shape[-2]
@@ -87,7 +93,9 @@ class PairwiseMRF:
             raise ValueError(f"evidence must be integers of shape (..., {nodes}), got {tuple(evidence.shape)}")
         if (wrong := evidence >= self.label_counts).any():
             node = int(wrong.nonzero()[0, -1])
-            raise ValueError(f"evidence gives node {node} label {int(evidence[wrong][0])}, but it has {int(self.label_counts[node])} labels")
+            raise ValueError(
+                f"evidence gives node {node} label {int(evidence[wrong][0])}, but it has {int(self.label_counts[node])} labels"
+            )
         return evidence
 
     def _existing(self) -> Tensor:
@@ -108,7 +116,9 @@ class PairwiseMRF:
         """A copy on another device or in another dtype, with the arguments of `Tensor.to`."""
         moved = copy.copy(self)
         moved.unary, moved.pairwise = self.unary.to(*args, **kwargs), self.pairwise.to(*args, **kwargs)
-        moved.edges, moved.label_counts, moved.evidence = (t.to(moved.unary.device) for t in (self.edges, self.label_counts, self.evidence))
+        moved.edges, moved.label_counts, moved.evidence = (
+            t.to(moved.unary.device) for t in (self.edges, self.label_counts, self.evidence)
+        )
         moved.terms = [Factors(t.nodes, t.tables.to(moved.unary)) if isinstance(t, Factors) else t for t in self.terms]
         return moved
 
@@ -131,7 +141,9 @@ class PairwiseMRF:
         return self._problem().energy(labels)
 
     def __repr__(self) -> str:
-        return f"PairwiseMRF(unary {tuple(self.unary.shape)}, {self.edges.shape[1]} edges, {len(self.terms)} other terms)"
+        return (
+            f"PairwiseMRF(unary {tuple(self.unary.shape)}, {self.edges.shape[1]} edges, {len(self.terms)} other terms)"
+        )
 
 
 def _without_forbidden_mass(problem: Problem, solution: Solution) -> None:
@@ -183,7 +195,15 @@ def solve(
         problem = model._problem((restarts,) if restarts > 1 else ())
         if restarts > 1:
             problem.start = problem.scores + restart_noise(problem.scores.shape, seed).to(problem.scores)
-        solution = run(problem, as_solver(solver), iterations, tolerance=tolerance, trace=trace, descend=rounding != "nearest", on_step=on_step)
+        solution = run(
+            problem,
+            as_solver(solver),
+            iterations,
+            tolerance=tolerance,
+            trace=trace,
+            descend=rounding != "nearest",
+            on_step=on_step,
+        )
         _without_forbidden_mass(problem, solution)
         if restarts == 1:
             return solution

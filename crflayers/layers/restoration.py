@@ -38,7 +38,9 @@ class _Restoration(nn.Module):
     def forward(self, signal: Tensor) -> Tensor:
         """Restores (B,C,W) or (B,C,H,W); channels are independent."""
         if signal.dim() not in (3, 4) or not signal.is_floating_point():
-            raise ValueError(f"the signal must be floats of shape (B,C,W) or (B,C,H,W), got {signal.dtype} {tuple(signal.shape)}")
+            raise ValueError(
+                f"the signal must be floats of shape (B,C,W) or (B,C,H,W), got {signal.dtype} {tuple(signal.shape)}"
+            )
         f = data = signal.to(working_dtype(signal)) / self.scale
         indices = torch.meshgrid(*(torch.arange(size, device=f.device) for size in f.shape[2:]), indexing="ij")
         red = torch.stack(indices).sum(0) % 2 == 0
@@ -48,7 +50,11 @@ class _Restoration(nn.Module):
             stiffness = 1 + sum(_between(w, a, 0, 1) + _between(w, a, 1, 0) for w, a in zip(weights, axes, strict=True))
             for colour in (red, ~red):
                 flows = [w * f.diff(dim=axis) for w, axis in zip(weights, axes, strict=True)]
-                force = data - f + sum(_between(q, a, 0, 1) - _between(q, a, 1, 0) for q, a in zip(flows, axes, strict=True))
+                force = (
+                    data
+                    - f
+                    + sum(_between(q, a, 0, 1) - _between(q, a, 1, 0) for q, a in zip(flows, axes, strict=True))
+                )
                 f = f + _OVER_RELAXATION * colour * force / stiffness
         return (f * self.scale).to(signal.dtype)
 
@@ -125,7 +131,13 @@ class GNC(_Membrane):
     """
 
     def __init__(
-        self, smoothness: float = 3.0, edge_cost: float = 0.5, *, final_p: float = 0.02, iterations: int = 100, scale: float = 1.0
+        self,
+        smoothness: float = 3.0,
+        edge_cost: float = 0.5,
+        *,
+        final_p: float = 0.02,
+        iterations: int = 100,
+        scale: float = 1.0,
     ) -> None:
         super().__init__(smoothness, edge_cost, iterations, scale)
         if not 0 < final_p <= 1:

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 
-def logits_from_labels(labels: Tensor, num_classes: int, confidence: float = 0.7, *, ignore_index: int | None = None) -> Tensor:
+def logits_from_labels(
+    labels: Tensor, num_classes: int, confidence: float = 0.7, *, ignore_index: int | None = None
+) -> Tensor:
     """(B,C,*spatial) log-probabilities from (B,*spatial) labels, of which 0 is a class like any other.
 
     The given class gets `confidence`, and the others share the rest. Pixels equal to `ignore_index`
@@ -22,7 +24,9 @@ def logits_from_labels(labels: Tensor, num_classes: int, confidence: float = 0.7
     labels = labels.long()[:, None]
     known = torch.ones_like(labels, dtype=torch.bool) if ignore_index is None else labels != ignore_index
     if (wrong := known & ((labels < 0) | (labels >= classes))).any():
-        raise ValueError(f"label {int(labels[wrong][0])} is not in 0 to {classes - 1}; if it means unknown, make it the ignore index")
+        raise ValueError(
+            f"label {int(labels[wrong][0])} is not in 0 to {classes - 1}; if it means unknown, make it the ignore index"
+        )
     chosen = labels == torch.arange(classes, device=labels.device).view(-1, *[1] * (labels.dim() - 2))
     other = math.log((1 - confidence) / (classes - 1)) if confidence < 1 else -math.inf
     # Log-odds of +inf would be an overflow to the layer.

@@ -54,7 +54,9 @@ def load(name: str) -> ModuleType | str:
 
 @functools.cache
 def _warn_once(name: str, reason: str) -> None:
-    warnings.warn(f"crflayers uses its slower `torch` back end, since `{name}` is not available: {reason}", stacklevel=2)
+    warnings.warn(
+        f"crflayers uses its slower `torch` back end, since `{name}` is not available: {reason}", stacklevel=2
+    )
 
 
 def select(device: torch.device, dtype: torch.dtype = torch.float32) -> tuple[str, ModuleType]:

@@ -75,10 +75,14 @@ def _normalized(kernel: Lattice | Grid, totals: Tensor | None, real: Tensor | No
     scale = totals.rsqrt() if normalization == "symmetric" else totals.reciprocal()
     if real is not None:
         scale = scale * real
-    return Filter(kernel, Weighting(real if normalization == "row" else scale, real if normalization == "column" else scale))
+    return Filter(
+        kernel, Weighting(real if normalization == "row" else scale, real if normalization == "column" else scale)
+    )
 
 
-def lattice_filter(features: Tensor, mask: Tensor | None = None, normalization: str = "symmetric", audible: Tensor | None = None) -> Filter:
+def lattice_filter(
+    features: Tensor, mask: Tensor | None = None, normalization: str = "symmetric", audible: Tensor | None = None
+) -> Filter:
     """The permutohedral approximation of exp(−|fᵢ − fⱼ|²/2), for (B,d,N) features and a (B,N) mask.
 
     Points where `audible` is zero send and receive nothing either, but their vertices exist.

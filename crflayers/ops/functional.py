@@ -32,7 +32,9 @@ def flat_mask(mask: Tensor | None, like: Tensor) -> Tensor | None:
     if mask.dim() == like.dim() and mask.shape[1] == 1:
         mask = mask[:, 0]
     if mask.shape != expected:
-        raise ValueError(f"mask has shape {tuple(mask.shape)}, but input {tuple(like.shape)} needs (B,*spatial) = {expected}")
+        raise ValueError(
+            f"mask has shape {tuple(mask.shape)}, but input {tuple(like.shape)} needs (B,*spatial) = {expected}"
+        )
     if mask.device != like.device:
         raise ValueError(f"mask is on {mask.device}, but the input is on {like.device}")
     return mask.flatten(1).bool()
@@ -113,7 +115,9 @@ def exact_filter(values: Tensor, features: Tensor, *, normalization: str = "symm
     squared = sum((axis[:, :, None] - axis[:, None]).square() for axis in points.unbind(1))
     kernel = torch.exp(-0.5 * torch.as_tensor(squared))
     totals = kernel.sum(-1)[:, None]
-    pre, post = {"symmetric": (0.5, 0.5), "row": (0, 1), "column": (1, 0), "none": (0, 0)}[check_normalization(normalization)]
+    pre, post = {"symmetric": (0.5, 0.5), "row": (0, 1), "column": (1, 0), "none": (0, 0)}[
+        check_normalization(normalization)
+    ]
     return ((values.flatten(2) / totals**pre) @ kernel / totals**post).view(values.shape)
 
 

@@ -62,7 +62,9 @@ def _message_backward(ctx: Any, gradient: Tensor) -> tuple:
         gradient = custom.activation_adjoint(output, gradient, m.activation)
 
     of_values = of_lattice_mix = of_grid_mix = None
-    adjoint = Message(gradient, None, None, m.lattice, m.of_lattice.adjoint(), m.grid, m.of_grid.adjoint(), not m.transposed)
+    adjoint = Message(
+        gradient, None, None, m.lattice, m.of_lattice.adjoint(), m.grid, m.of_grid.adjoint(), not m.transposed
+    )
     if needs[6] or needs[10]:
         of_values, of_lattice_mix, of_grid_mix = custom.message_adjoint(m.values, *custom.flatten(adjoint))
     elif needs[0]:
@@ -105,9 +107,15 @@ def _grid_geometry(m: Message, grid: Grid, gradient: Tensor) -> tuple[Tensor, Te
 
     axes, distances = (torch.arange(size, device=gradient.device) for size in grid.taps.shape)
     slopes = grid.taps * (distances / grid.sigma[:, None]).square() / grid.sigma[:, None]
-    derivatives = [grid._replace(taps=slopes.where(axes[:, None] == axis, grid.taps)) for axis in range(len(grid.shape))]
+    derivatives = [
+        grid._replace(taps=slopes.where(axes[:, None] == axis, grid.taps)) for axis in range(len(grid.shape))
+    ]
     of_sigma = torch.stack([products(gradient, m.values, d, Weighting(pre, post)).sum() for d in derivatives])
-    return of_sigma, products(m.values, gradient, grid, Weighting(post)), products(gradient, m.values, grid, Weighting(pre))
+    return (
+        of_sigma,
+        products(m.values, gradient, grid, Weighting(post)),
+        products(gradient, m.values, grid, Weighting(pre)),
+    )
 
 
 custom.build_lattice.register_autograd(_lattice_backward, setup_context=_remember_lattice)

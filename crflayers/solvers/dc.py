@@ -113,8 +113,12 @@ class DCEigen(_DifferenceOfConvex):
                 f"dc_ev decomposes an explicit matrix of side nodes × labels = {nodes * labels:,}, above its limit of "
                 f"{MAX_EIGEN_SIZE:,}; use dc_max or dc_min"
             )
-        basis = torch.eye(nodes * labels, dtype=scores.dtype, device=scores.device).view(-1, *[1] * len(batch), nodes, labels)
-        columns = [along_simplices(problem.term_gradient(along_simplices(part, allowed)), allowed) for part in basis.split(64)]
+        basis = torch.eye(nodes * labels, dtype=scores.dtype, device=scores.device).view(
+            -1, *[1] * len(batch), nodes, labels
+        )
+        columns = [
+            along_simplices(problem.term_gradient(along_simplices(part, allowed)), allowed) for part in basis.split(64)
+        ]
         return curvature_bound(problem), _PositivePart.apply(torch.cat(columns).flatten(-2).movedim(0, -1))
 
     def convex_part(self, problem: Problem, parts: tuple[Tensor, ...], v: Tensor) -> Tensor:

@@ -139,11 +139,17 @@ def run(
         steps += 1
         if on_step is not None:
             on_step()
-        return tolerance is not None and (after.marginals.numel() == 0 or bool(solver.movement(before, after) < tolerance))
+        return tolerance is not None and (
+            after.marginals.numel() == 0 or bool(solver.movement(before, after) < tolerance)
+        )
 
     watched = trace or tolerance is not None or on_step is not None
-    state = iterate(problem, solver, check_iterations(iterations), recompute=recompute, watch=watch if watched else None)
+    state = iterate(
+        problem, solver, check_iterations(iterations), recompute=recompute, watch=watch if watched else None
+    )
     x = state.marginals
     labels = round_by_descent(problem, x) if descend else problem.domain.decode(x, state.scores)
     columns = Trace(*(torch.stack(column) for column in zip(*rows, strict=True))) if trace else None
-    return Solution(x, labels, problem.energy(labels), _free_energy(problem, state), steps if watched else iterations, columns)
+    return Solution(
+        x, labels, problem.energy(labels), _free_energy(problem, state), steps if watched else iterations, columns
+    )

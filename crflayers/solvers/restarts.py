@@ -16,7 +16,9 @@ def restart_noise(shape: torch.Size, seed: int) -> Tensor:
     """Zero for the first restart. The others differ in strength, and in a bias for each label that all
     nodes share: a strongly attractive model leaves a minimum only if whole regions change together."""
     generator = torch.Generator().manual_seed(seed)
-    own, shared = (torch.randn(size, generator=generator, device="cpu") for size in (shape, (*shape[:-2], 1, shape[-1])))
+    own, shared = (
+        torch.randn(size, generator=generator, device="cpu") for size in (shape, (*shape[:-2], 1, shape[-1]))
+    )
     own_strength, shared_strength = torch.rand(2, *shape[:-2], 1, 1, generator=generator, device="cpu")
     noise = NOISE * (own_strength * own + shared_strength**3 * shared)
     noise[0] = 0
@@ -30,7 +32,9 @@ def best_restart(solution: Solution) -> Solution:
         return values.take_along_dim(best[(..., *[None] * (values.dim() - best.dim()))], 0)[0]
 
     trace = solution.trace and Trace(*(pick(column.movedim(0, -1)).movedim(-1, 0) for column in solution.trace))
-    marginals, labels, energy, free_energy = map(pick, (solution.marginals, solution.labels, solution.energy, solution.free_energy))
+    marginals, labels, energy, free_energy = map(
+        pick, (solution.marginals, solution.labels, solution.energy, solution.free_energy)
+    )
     return Solution(marginals, labels, energy, free_energy, solution.iterations, trace)
 
 
@@ -42,7 +46,9 @@ def _regions(differs: Tensor, factors: Sequence[Factors]) -> Tensor:
         before = region
         for group in factors:
             least = region[..., group.nodes].amin(-2).tile(group.order)
-            region = region.scatter_reduce(-1, group.nodes.flatten().expand_as(least), least, "amin").where(differs, size)
+            region = region.scatter_reduce(-1, group.nodes.flatten().expand_as(least), least, "amin").where(
+                differs, size
+            )
         region = region.gather(-1, region.clamp(max=size - 1)).where(differs, size)
         if torch.equal(before, region):
             return region

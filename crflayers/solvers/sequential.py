@@ -19,7 +19,9 @@ def colour_nodes(problem: Problem, purpose: str) -> Tensor:
     for term in problem.terms:
         scopes = term.scopes()
         if scopes is None or not isinstance(problem.domain, Simplices):
-            raise ValueError(f"{purpose} updates one node at a time, so it needs a graph without dense or non-local terms")
+            raise ValueError(
+                f"{purpose} updates one node at a time, so it needs a graph without dense or non-local terms"
+            )
         for first, second in itertools.combinations(scopes.tolist(), 2):
             for a, b in zip(first, second, strict=True):
                 neighbours[max(a, b)].append(min(a, b))

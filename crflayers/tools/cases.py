@@ -32,7 +32,9 @@ def pair_files(sources: list[Path], names: Path | None = None) -> dict[str, list
     folders = [files_by_stem(source) for source in sources]
     if not folders[0]:
         raise ValueError(f"{sources[0]} holds no image or array")
-    return {stem: [folder.get(stem) for folder in folders] for stem in (folders[0] if names is None else read_names(names))}
+    return {
+        stem: [folder.get(stem) for folder in folders] for stem in (folders[0] if names is None else read_names(names))
+    }
 
 
 def read_truth(path: Path, case: Case, ignore: int) -> Tensor:
@@ -65,7 +67,9 @@ def _read_photograph(path: Path, prediction_shape: tuple[int, ...], exif: str) -
         for upright, (a, b) in ((False, (height, width)), (True, (width, height))):
             if any(len(pair) == 2 and abs(pair[0] / a * b / pair[1] - 1) < 0.05 for pair in pairs):
                 return images.read_image(path, upright=upright)
-    raise ValueError(f"{path} has an EXIF rotation: say whether the network saw it applied (--exif apply) or not (--exif ignore)")
+    raise ValueError(
+        f"{path} has an EXIF rotation: say whether the network saw it applied (--exif apply) or not (--exif ignore)"
+    )
 
 
 def load_case(

@@ -31,7 +31,9 @@ def _classes_first(array: np.ndarray, shape: Sequence[int], num_classes: int | N
     if array.ndim == len(shape):
         return array[None]
     if array.ndim != len(shape) + 1:
-        raise ValueError(f"the prediction {array.shape} must be (classes, *spatial) or (*spatial) for an image of {tuple(shape)}")
+        raise ValueError(
+            f"the prediction {array.shape} must be (classes, *spatial) or (*spatial) for an image of {tuple(shape)}"
+        )
     first, last = array, np.moveaxis(array, -1, 0)
     for fits in (lambda a: a.shape[1:] == tuple(shape), lambda a: len(a) == num_classes):
         if fits(first) or fits(last):
@@ -73,13 +75,17 @@ class Prediction:
         if size != self.shape and sorted(size) == sorted(self.shape):
             raise ValueError(f"the prediction is {size} and the image {self.shape}: height and width look swapped")
         if canvas is None and any(a > b for a, b in zip(size, self.shape, strict=True)):
-            raise ValueError(f"the prediction {size} is larger than the image {self.shape}; crop or resize it as the network's input was")
+            raise ValueError(
+                f"the prediction {size} is larger than the image {self.shape}; crop or resize it as the network's input was"
+            )
         self.kind = self._checked_kind(kind)
         self.classes = self._mask_classes(num_classes) if self.kind == "mask" else max(len(self.array), 2)
         if num_classes is not None and max(num_classes, 2) != self.classes:
             raise ValueError(f"the prediction {array.shape} has {self.classes} classes, not {num_classes}")
         if self.classes > MAX_CLASSES:
-            raise ValueError(f"the prediction {array.shape} has {self.classes:,} classes, above the limit of {MAX_CLASSES:,}")
+            raise ValueError(
+                f"the prediction {array.shape} has {self.classes:,} classes, above the limit of {MAX_CLASSES:,}"
+            )
 
     def _checked_kind(self, kind: str) -> str:
         in_unit_range = sums_to_one = whole = True
@@ -98,21 +104,29 @@ class Prediction:
             whole = whole and single and (integers or (block == block.round()).all())
         if kind == "auto":
             if in_unit_range and not sums_to_one and self.array.dtype.kind == "f":
-                raise ValueError("the prediction lies in 0 to 1 but does not sum to 1: say whether its kind is logits or probabilities")
+                raise ValueError(
+                    "the prediction lies in 0 to 1 but does not sum to 1: say whether its kind is logits or probabilities"
+                )
             kind = "mask" if whole else "probabilities" if sums_to_one else "logits"
             self.full_scale = self.full_scale if kind == "probabilities" else 1.0
         if (kind == "probabilities" and not in_unit_range) or (kind == "mask" and not whole):
-            raise ValueError("probabilities must lie in 0 to 1" if kind != "mask" else "a mask is one channel of whole numbers")
+            raise ValueError(
+                "probabilities must lie in 0 to 1" if kind != "mask" else "a mask is one channel of whole numbers"
+            )
         return kind
 
     def _mask_classes(self, num_classes: int | None) -> int:
         values = {int(v) for block in blocks(self.array) for v in np.unique(block)} - {self.ignore_index}
         if 255 in values and (num_classes or 0) <= 255:
             if values - {0, 255} or (num_classes or 2) > 2:
-                raise ValueError("the mask holds 255: give it as the ignore index if it means unknown, or give the number of classes")
+                raise ValueError(
+                    "the mask holds 255: give it as the ignore index if it means unknown, or give the number of classes"
+                )
             self.full_scale, values = 255.0, {0, 1}
         if min(values, default=0) < 0 or max(values, default=0) >= max(num_classes or MAX_CLASSES, 2):
-            raise ValueError(f"the mask holds labels from {min(values)} to {max(values)}, outside 0 to {(num_classes or MAX_CLASSES) - 1}")
+            raise ValueError(
+                f"the mask holds labels from {min(values)} to {max(values)}, outside 0 to {(num_classes or MAX_CLASSES) - 1}"
+            )
         return max(num_classes or max(values, default=0) + 1, 2)
 
     def _source_positions(self, axis: int, part: slice) -> Tensor:
@@ -133,7 +147,9 @@ class Prediction:
         if self.canvas is not None or self.array.shape[1:] != self.shape:
             values = values.clamp(min=-1e4)  # -inf cannot be interpolated
             for axis, position, part in zip(itertools.count(1), positions, source):
-                below, above = (values.index_select(axis, i.long() - part.start) for i in (position.floor(), position.ceil()))
+                below, above = (
+                    values.index_select(axis, i.long() - part.start) for i in (position.floor(), position.ceil())
+                )
                 values = below.lerp_(above, position.frac().float().view(-1, *[1] * (values.dim() - 1 - axis)))
         if self.kind == "probabilities":
             values = (torch.cat([1 - values.clamp(max=1), values]) if len(values) == 1 else values).log()

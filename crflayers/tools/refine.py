@@ -55,21 +55,30 @@ def channels_last(image: np.ndarray, prediction_shape: Sequence[int], axes: int 
     """(*spatial, channels). Three axes are a volume if `axes` says so, or if the last is too long for channels."""
     if image.ndim == 3 and axes != 3:
         trailing = tuple(prediction_shape[-2:])
-        if image.shape[0] <= 4 < image.shape[2] and trailing == image.shape[1:] and len(prediction_shape) <= 3 and tuple(prediction_shape) != image.shape:
+        if (
+            image.shape[0] <= 4 < image.shape[2]
+            and trailing == image.shape[1:]
+            and len(prediction_shape) <= 3
+            and tuple(prediction_shape) != image.shape
+        ):
             return np.moveaxis(image, 0, -1)
         shapes = tuple(prediction_shape[-3:]), tuple(prediction_shape[:3])
         is_volume = len(prediction_shape) == 4 and prediction_shape[0] > 1 and image.shape in shapes
         axes = axes or (3 if image.shape[2] > 16 or is_volume else 2)
     axes = axes or min(image.ndim, 3)
     if image.ndim not in (axes, axes + 1) or not 1 <= axes <= 3 or image.size == 0:
-        raise ValueError(f"the image must be (H,W), (H,W,channels), (D,H,W) or (D,H,W,channels), and not empty; got {image.shape}")
+        raise ValueError(
+            f"the image must be (H,W), (H,W,channels), (D,H,W) or (D,H,W,channels), and not empty; got {image.shape}"
+        )
     if math.prod(image.shape[:axes]) > MAX_PIXELS:
         raise ValueError(f"the image {image.shape} has more pixels than the limit of {MAX_PIXELS:,}")
     return image if image.ndim > axes else image[..., None]
 
 
 def _margins(crf: DenseCRF, spacing: Sequence[float]) -> list[int]:
-    sigmas = [reach(torch.empty(0)).expand(len(spacing)) for kernel in crf.kernels if (reach := kernel.reach()) is not None]
+    sigmas = [
+        reach(torch.empty(0)).expand(len(spacing)) for kernel in crf.kernels if (reach := kernel.reach()) is not None
+    ]
     widest = torch.stack([torch.zeros(len(spacing)), *sigmas]).amax(0).tolist()
     return [math.ceil(OVERLAP * sigma / step) + crf.iterations for sigma, step in zip(widest, spacing, strict=True)]
 
@@ -103,7 +112,9 @@ def _tiles(shape: Sequence[int], margins: Sequence[int], pixels: int) -> list[tu
 def image_tensor(image: np.ndarray) -> Tensor:
     """(1,channels,*spatial) from (*spatial,channels)."""
     kept = image.dtype.type in (np.uint8, np.uint16, np.bool_)
-    tensor = to_tensor(np.moveaxis(image, -1, 0), image.dtype.type if kept else np.float32 if image.dtype.kind == "f" else np.int64)
+    tensor = to_tensor(
+        np.moveaxis(image, -1, 0), image.dtype.type if kept else np.float32 if image.dtype.kind == "f" else np.int64
+    )
     if tensor.is_floating_point() and not tensor.isfinite().all():
         raise ValueError("the image holds NaN or infinity")
     return tensor[None]
@@ -130,12 +141,18 @@ def refine_prediction(
     tiles = _tiles(shape, _margins(crf, spacing or [1] * len(shape)), tile_pixels)
     device = device or next((p.device for p in crf.parameters()), None)
     labels, before = (np.empty(shape, np.uint8 if classes <= 256 else np.uint16) for _ in range(2))
-    result = Refinement(labels, before, prediction.kind, np.empty((classes, *shape), np.float32) if probabilities else None)
+    result = Refinement(
+        labels, before, prediction.kind, np.empty((classes, *shape), np.float32) if probabilities else None
+    )
     for core, window in progress(tiles):
         logits = prediction.logits(window)
         origin = [part.start for part in window]
         refined = crf(logits.to(device), image_tensor(image[window]).to(device), spacing=spacing, origin=origin)
-        inner = (0, slice(None), *(slice(c.start - start, c.stop - start) for c, start in zip(core, origin, strict=True)))
+        inner = (
+            0,
+            slice(None),
+            *(slice(c.start - start, c.stop - start) for c, start in zip(core, origin, strict=True)),
+        )
         before[core], labels[core] = (scores[inner].max(0).indices.cpu().numpy() for scores in (logits, refined))
         if result.probabilities is not None:
             result.probabilities[(slice(None), *core)] = refined[inner].exp().cpu().numpy()
@@ -169,8 +186,19 @@ def refine(
         probabilities: also return the refined probabilities.
         settings: arguments of DenseCRF, such as `image_range`, that override those of `crf`.
     """
-    image, prediction = (a.detach().cpu().numpy() if isinstance(a, Tensor) else np.asarray(a) for a in (image, prediction))
+    image, prediction = (
+        a.detach().cpu().numpy() if isinstance(a, Tensor) else np.asarray(a) for a in (image, prediction)
+    )
     image = channels_last(image, prediction.shape, None if spacing is None else len(spacing))
-    scores = Prediction(prediction, image.shape[:-1], kind=kind, num_classes=num_classes, confidence=confidence, ignore_index=ignore_index)
+    scores = Prediction(
+        prediction,
+        image.shape[:-1],
+        kind=kind,
+        num_classes=num_classes,
+        confidence=confidence,
+        ignore_index=ignore_index,
+    )
     layer = as_crf(crf, scores.classes, **settings)
-    return refine_prediction(image, scores, layer, spacing=spacing, tile_pixels=tile_pixels, probabilities=probabilities, device=device)
+    return refine_prediction(
+        image, scores, layer, spacing=spacing, tile_pixels=tile_pixels, probabilities=probabilities, device=device
+    )

@@ -41,7 +41,13 @@ def _starting_point(settings: dict[str, Any]) -> dict[str, float]:
     kernels = {kernel.get("type"): kernel for kernel in settings["kernels"]}
     try:
         bilateral, spatial = kernels["bilateral"], kernels["spatial"]
-        values = bilateral["sigma_space"], bilateral["sigma_color"], bilateral["weight"], spatial["sigma"], spatial["weight"]
+        values = (
+            bilateral["sigma_space"],
+            bilateral["sigma_color"],
+            bilateral["weight"],
+            spatial["sigma"],
+            spatial["weight"],
+        )
         point = {name: max(float(value), 1e-3) for name, value in zip(RANGES, values, strict=False)}
     except (KeyError, TypeError):
         raise ValueError("tuning starts from one bilateral and one spatial kernel, each with single numbers") from None
@@ -53,7 +59,9 @@ def _settings_at(point: dict[str, float], start: dict[str, Any]) -> dict[str, An
     rounded = {name: float(f"{value:.3g}") for name, value in point.items()}
     solver = start.get("solver", "l2fw")
     if "regularization" in rounded:
-        solver = (solver if isinstance(solver, dict) else {"name": solver}) | {"regularization": rounded.pop("regularization")}
+        solver = (solver if isinstance(solver, dict) else {"name": solver}) | {
+            "regularization": rounded.pop("regularization")
+        }
     return start | {"solver": solver, "kernels": two_kernels(**rounded)}
 
 
@@ -95,7 +103,10 @@ def tune(
         raise ValueError("the masks have no labelled pixel")
 
     def objective(trial: Any) -> float:
-        point = {name: trial.suggest_float(name, *(value * f for f in RANGES[name]), log=True) for name, value in origin.items()}
+        point = {
+            name: trial.suggest_float(name, *(value * f for f in RANGES[name]), log=True)
+            for name, value in origin.items()
+        }
         return _score(fitted, _settings_at(point, start), ignore_index, **overrides)
 
     optuna.logging.set_verbosity(optuna.logging.WARNING)

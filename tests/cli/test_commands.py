@@ -33,7 +33,9 @@ def folders(tmp_path):
         (tmp_path / name).mkdir()
     for seed in range(6):
         image, logits, truth = scene_arrays(seed, 48)
-        Image.fromarray(image).save(tmp_path / "images é" / f"nº {seed}{['.png', '.JPG', '.jpeg'][seed % 3]}", quality=95)
+        Image.fromarray(image).save(
+            tmp_path / "images é" / f"nº {seed}{['.png', '.JPG', '.jpeg'][seed % 3]}", quality=95
+        )
         np.save(tmp_path / "logits" / f"nº {seed}.npy", logits)
         Image.fromarray(voc_palette()[truth]).save(tmp_path / "truth" / f"nº {seed}.png")
     (tmp_path / "images é" / "._nº 0.png").write_bytes(b"junk")
@@ -80,7 +82,11 @@ def test_exif_rotation_follows_the_prediction(cli, case):
     exif[0x0112] = 6
     Image.fromarray(np.rot90(image)).save("turned.png", exif=exif)
     np.save("stored.npy", np.rot90(logits, axes=(1, 2)))
-    assert cli("refine", "turned.png", "a.npy", "-o", "upright.png")[0] == cli("refine", "turned.png", "stored.npy", "-o", "stored.png")[0] == 0
+    assert (
+        cli("refine", "turned.png", "a.npy", "-o", "upright.png")[0]
+        == cli("refine", "turned.png", "stored.npy", "-o", "stored.png")[0]
+        == 0
+    )
     assert np.array_equal(read_mask("upright.png"), refine(image, logits).labels)
     assert np.array_equal(read_mask("stored.png"), refine(np.rot90(image), np.load("stored.npy")).labels)
     exif[0x0112] = 3
@@ -152,7 +158,9 @@ def test_tune_writes_a_file_that_everything_loads(cli, folders):
     with open("crf.json") as file:
         stored = json.load(file)
     assert (status, stored["notes"]["held_out"]["images"]) == (0, 2)
-    assert stored["notes"]["fitted"]["tuned"] > stored["notes"]["fitted"]["start"] > stored["notes"]["fitted"]["network"]
+    assert (
+        stored["notes"]["fitted"]["tuned"] > stored["notes"]["fitted"]["start"] > stored["notes"]["fitted"]["network"]
+    )
     assert "held out" in output
     assert DenseCRF.from_file("crf.json", 5).kernels[0].weight.item() == pytest.approx(stored["kernels"][0]["weight"])
     assert crf_arguments(compose(["crf.file=crf.json"])["crf"], 5)["kernels"] == stored["kernels"]
@@ -169,7 +177,9 @@ def test_solve_writes_the_uai_formats(cli, tmp_path):
     assert cli("solve", "b.uai", "--restarts", 4, "--iterations", 30)[1] == "MPE\n2 1 1\n"
     given = "solve", "b.uai", "--evidence", "b.uai.evid", "--iterations", 30
     assert cli(*given, "--task", "mar", "-o", "b.MAR")[0] == 0
-    assert [float(word) for word in (tmp_path / "b.MAR").read_text().split()[1:]] == pytest.approx([2, 2, 27 / 41, 14 / 41, 2, 1, 0])
+    assert [float(word) for word in (tmp_path / "b.MAR").read_text().split()[1:]] == pytest.approx(
+        [2, 2, 27 / 41, 14 / 41, 2, 1, 0]
+    )
     assert float(cli(*given, "--task", "PR")[1].split()[1]) == pytest.approx(math.log10(0.41), abs=1e-6)
     one_line_error(cli(*given, "-o", "b.uai"), "never overwritten")
 

@@ -9,7 +9,11 @@ from tests.helpers import scene_arrays
 
 theirs, their_utils = pytest.importorskip("pydensecrf.densecrf"), pytest.importorskip("pydensecrf.utils")
 RNG = np.random.default_rng(0)
-COMPATS = {"number": 2, "vector": -RNG.random(5, np.float32) * 2, "matrix": RNG.random((5, 5), np.float32) * 2 - 2 * np.eye(5, dtype=np.float32)}
+COMPATS = {
+    "number": 2,
+    "vector": -RNG.random(5, np.float32) * 2,
+    "matrix": RNG.random((5, 5), np.float32) * 2 - 2 * np.eye(5, dtype=np.float32),
+}
 
 
 def inputs(height=37, width=43):
@@ -26,7 +30,9 @@ def assert_same(work):
 
 @pytest.mark.parametrize("size", [(37, 43), (36, 44), (1, 3)])
 @pytest.mark.parametrize("compat", COMPATS)
-@pytest.mark.parametrize("normalization", ["NO_NORMALIZATION", "NORMALIZE_BEFORE", "NORMALIZE_AFTER", "NORMALIZE_SYMMETRIC"])
+@pytest.mark.parametrize(
+    "normalization", ["NO_NORMALIZATION", "NORMALIZE_BEFORE", "NORMALIZE_AFTER", "NORMALIZE_SYMMETRIC"]
+)
 def test_every_compatibility_and_normalisation(size, compat, normalization):
     (image, unary), value = inputs(*size), COMPATS[compat] * (0.02 if normalization == "NO_NORMALIZATION" else 1)
 
@@ -34,7 +40,14 @@ def test_every_compatibility_and_normalisation(size, compat, normalization):
         model = module.DenseCRF2D(size[1], size[0], 5)
         model.setUnaryEnergy(unary)
         model.addPairwiseGaussian((2, 3), value, module.DIAG_KERNEL, getattr(module, normalization))
-        model.addPairwiseBilateral(sxy=(20, 9), srgb=(10, 20, 5), rgbim=image, compat=value, kernel=module.FULL_KERNEL, normalization=getattr(module, normalization))
+        model.addPairwiseBilateral(
+            sxy=(20, 9),
+            srgb=(10, 20, 5),
+            rgbim=image,
+            compat=value,
+            kernel=module.FULL_KERNEL,
+            normalization=getattr(module, normalization),
+        )
         return model.inference(5)
 
     assert_same(work)
@@ -47,7 +60,11 @@ def test_generic_model_step_by_step(unary_form):
     def work(module):
         model = module.DenseCRF(37 * 43, 5)
         if unary_form != "none":
-            model.setUnary(module.ConstUnary(unary) if unary_form == "const" else module.LogisticUnary(np.eye(5, dtype=np.float32)[::-1].copy(), unary))
+            model.setUnary(
+                module.ConstUnary(unary)
+                if unary_form == "const"
+                else module.LogisticUnary(np.eye(5, dtype=np.float32)[::-1].copy(), unary)
+            )
         model.addPairwiseEnergy(utils.create_pairwise_bilateral((9, 9), (13,) * 3, image, 2), compat=COMPATS["matrix"])
         q, first, second = model.startInference()
         results = [np.array(q), np.array(model.inference(0))]
@@ -75,7 +92,11 @@ def test_generic_model_step_by_step(unary_form):
     ],
 )
 def test_utils(call):
-    arguments = RNG.dirichlet([0.1] * 3, (4, 5)).transpose(2, 0, 1), RNG.integers(4, size=(4, 5)), RNG.integers(256, size=(4, 5, 3), dtype=np.uint8)
+    arguments = (
+        RNG.dirichlet([0.1] * 3, (4, 5)).transpose(2, 0, 1),
+        RNG.integers(4, size=(4, 5)),
+        RNG.integers(256, size=(4, 5, 3), dtype=np.uint8),
+    )
     ours = call(utils, *arguments)
     assert ours.dtype == np.float32
     assert ours.flags.c_contiguous

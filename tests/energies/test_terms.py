@@ -3,10 +3,28 @@ import torch
 from scipy.optimize import minimize
 
 from crflayers import ChainCRF, DenseCRF, PairwiseMRF, TreeCRF, solve
-from crflayers.energies import AreaPrior, CoOccurrence, Factors, LinearMeasurements, MeanMapWeight, NearestCounts, NearestWord, PoissonCounts
+from crflayers.energies import (
+    AreaPrior,
+    CoOccurrence,
+    Factors,
+    LinearMeasurements,
+    MeanMapWeight,
+    NearestCounts,
+    NearestWord,
+    PoissonCounts,
+)
 from crflayers.energies.base import Inputs, bind
 from scripts import citation_example
-from tests.helpers import close, gradcheck_module, labellings, random_input, random_mrf, scene, table_energy, wide_kernels
+from tests.helpers import (
+    close,
+    gradcheck_module,
+    labellings,
+    random_input,
+    random_mrf,
+    scene,
+    table_energy,
+    wide_kernels,
+)
 
 WORDS = [[0, 1, 2, 0], [2, 2, 1, 1], [1, 0]]
 SCOPES = torch.tensor([[0, 1], [2, 3], [3, 0]])
@@ -26,15 +44,24 @@ BETHE = pytest.mark.parametrize("solver", ["bethe_rda", "bethe_md", "bethe_accel
 
 @pytest.mark.parametrize("name", TERMS)
 def test_the_gradient_is_that_of_the_value(name):
-    term, x, direction = bind(TERMS[name](), Inputs(3)), torch.randn(2, 4, 3).double().softmax(-1), torch.randn(2, 4, 3).double()
-    close((term.gradient(x) * direction).sum((1, 2)), (term.value(x + 1e-6 * direction) - term.value(x - 1e-6 * direction)) / 2e-6)
+    term, x, direction = (
+        bind(TERMS[name](), Inputs(3)),
+        torch.randn(2, 4, 3).double().softmax(-1),
+        torch.randn(2, 4, 3).double(),
+    )
+    close(
+        (term.gradient(x) * direction).sum((1, 2)),
+        (term.value(x + 1e-6 * direction) - term.value(x - 1e-6 * direction)) / 2e-6,
+    )
     assert term.gradient(x).abs().max() > 0
 
 
 @pytest.mark.parametrize("name", TERMS)
 def test_every_term_works_in_every_model_and_is_differentiable(name):
     assert gradcheck_module(ChainCRF(3, terms=[TERMS[name]()], iterations=2, learning="unrolled"), torch.randn(2, 4, 3))
-    assert gradcheck_module(DenseCRF(3, "prox_adam", 2, wide_kernels(), terms=[TERMS[name]()]), *random_input(3, (2, 2)))
+    assert gradcheck_module(
+        DenseCRF(3, "prox_adam", 2, wide_kernels(), terms=[TERMS[name]()]), *random_input(3, (2, 2))
+    )
     plain = random_mrf(4)
     model = PairwiseMRF(plain.unary, plain.edges, plain.pairwise, terms=[TERMS[name]()])
     trace = solve(model, "efw", 5, trace=True).trace
@@ -52,7 +79,10 @@ def test_values_on_labellings():
     close(value(Factors(SCOPES, tables)), sum(tables[f][tuple(states[:, SCOPES[:, f]].T)] for f in range(2)))
     close(value(CoOccurrence(cost)), cost[states[:, :, None], states[:, None]].sum((1, 2)) / 8)
     close(value(NearestWord(WORDS, weight=3)), 6.0 * (states[:, None] != torch.tensor(WORDS[:2])).sum(-1).amin(-1))
-    close(value(NearestCounts(WORDS)), (x.sum(1)[:, None] - torch.tensor([[2, 1, 1], [0, 2, 2], [1, 1, 0]])).abs().sum(-1).amin(-1))
+    close(
+        value(NearestCounts(WORDS)),
+        (x.sum(1)[:, None] - torch.tensor([[2, 1, 1], [0, 2, 2], [1, 1, 0]])).abs().sum(-1).amin(-1),
+    )
     close(value(LinearMeasurements([[1, 0, 0]], 2)), torch.tensor([1.5, 0.5, 0, 0, 0])[(states == 0).sum(1)])
 
 
@@ -72,18 +102,26 @@ def test_higher_order_factors_keep_the_bound_and_the_sweeps_descent():
 @pytest.mark.parametrize("kind", [ChainCRF, TreeCRF])
 def test_all_three_algorithms_reach_the_optimum_over_the_whole_joint(solver, kind):
     term = LinearMeasurements(torch.randn(3, 2), 1.5, edges=torch.randn(3, 2, 2))
-    crf, emissions, states = kind(2, terms=[term], solver=solver, iterations=300).double(), torch.randn(1, 4, 2).double(), labellings(4, 2)
+    crf, emissions, states = (
+        kind(2, terms=[term], solver=solver, iterations=300).double(),
+        torch.randn(1, 4, 2).double(),
+        labellings(4, 2),
+    )
     parents = torch.tensor([-1, 0, 1, 2] if kind is ChainCRF else [-1, 0, 0, 1])
     extras, plain = {"parents": parents} if kind is TreeCRF else {}, kind(2).double()
     plain.load_state_dict(crf.state_dict(), strict=False)
-    scores = (plain.log_likelihood(emissions.expand(16, 4, 2), states, **extras) + plain.log_partition(emissions, **extras)).detach()
+    scores = (
+        plain.log_likelihood(emissions.expand(16, 4, 2), states, **extras) + plain.log_partition(emissions, **extras)
+    ).detach()
     hot = torch.eye(2).double()[states]
     measured = hot.sum(1) @ term.nodes.T + torch.einsum("nts,ntu,jsu->nj", hot[:, parents[1:]], hot[:, 1:], term.edges)
 
     def free_energy(logits):
         log_p = torch.from_numpy(logits).log_softmax(0)
         shortfall = (1.5 - log_p.exp() @ measured).clamp(min=0)
-        return float(log_p.exp() @ (log_p - scores) + torch.nn.functional.huber_loss(shortfall, 0 * shortfall, reduction="sum"))
+        return float(
+            log_p.exp() @ (log_p - scores) + torch.nn.functional.huber_loss(shortfall, 0 * shortfall, reduction="sum")
+        )
 
     best = minimize(free_energy, scores.numpy(), method="BFGS")
     with torch.no_grad():
@@ -94,13 +132,19 @@ def test_all_three_algorithms_reach_the_optimum_over_the_whole_joint(solver, kin
 
 
 def test_surrogate_gradients_are_algorithm_3s():
-    a, emissions, tags = torch.randn(2, 3).double(), torch.randn(1, 5, 3, dtype=torch.double, requires_grad=True), torch.randint(3, (1, 5))
+    a, emissions, tags = (
+        torch.randn(2, 3).double(),
+        torch.randn(1, 5, 3, dtype=torch.double, requires_grad=True),
+        torch.randint(3, (1, 5)),
+    )
     term = LinearMeasurements(a, 20, weight=0.2)  # far from met, so the hinge's slope is -1
     crf = ChainCRF(3, terms=[term], iterations=5).double()
     mu = crf.infer(emissions).marginals.detach()
     surprise = torch.eye(3)[tags] - mu
     for fixed in (None, mu):  # Algorithm 3, then the M-step of Algorithm 2
-        found = torch.autograd.grad(crf.log_likelihood(emissions, tags, marginals=fixed), [emissions, term.weight.log_scale])
+        found = torch.autograd.grad(
+            crf.log_likelihood(emissions, tags, marginals=fixed), [emissions, term.weight.log_scale]
+        )
         close(found[0], surprise)
         close(found[1], 0.2 * a @ surprise.sum((0, 1)))
 
@@ -110,7 +154,9 @@ def test_surrogate_gradients_are_algorithm_3s():
 def test_learning_raises_a_useful_input_dependent_weight(learning, energy):
     tags = torch.tensor(WORDS[:2]).repeat(32, 1)
     emissions, features = 2 * torch.eye(3)[tags] + torch.randn(64, 4, 3), torch.randn(64, 4, 5)
-    crf = ChainCRF(3, terms=[energy(WORDS, weight=MeanMapWeight(5, components=20, initial=0.05))], iterations=4, learning=learning)
+    crf = ChainCRF(
+        3, terms=[energy(WORDS, weight=MeanMapWeight(5, components=20, initial=0.05))], iterations=4, learning=learning
+    )
     optimizer, losses = torch.optim.Adam(crf.terms.parameters(), 0.2), []
     for _ in range(12):
         losses.append(-crf.log_likelihood(emissions, tags, features=features).mean())
@@ -129,7 +175,11 @@ def test_dictionaries_skip_holes_and_lengths_that_they_lack():
 
 def test_count_constraints_correct_the_citation():
     tagged = citation_example.tag()
-    assert tagged["with constraints"] == ["first", "last", "first", "last", "title", "title", "volume", "year"] != tagged["plain chain"]
+    assert (
+        tagged["with constraints"]
+        == ["first", "last", "first", "last", "title", "title", "volume", "year"]
+        != tagged["plain chain"]
+    )
 
 
 @BETHE

@@ -71,21 +71,35 @@ def test_a_broken_model_says_where(tmp_path, text, message):
         read_uai(saved(tmp_path, "m.uai", text))
 
 
-@pytest.mark.parametrize(("text", "message"), [("1 0 2", "variable 0"), ("2 0 1 0 0", "twice"), ("2 1 0 1 1 0 0", "follow the end")])
+@pytest.mark.parametrize(
+    ("text", "message"), [("1 0 2", "variable 0"), ("2 0 1 0 0", "twice"), ("2 1 0 1 1 0 0", "follow the end")]
+)
 def test_broken_evidence(tmp_path, text, message):
     with pytest.raises(ValueError, match=rf"b\.evid, line 1.*{message}"):
         read_uai(saved(tmp_path, "b.uai", BAYES), saved(tmp_path, "b.evid", text))
 
 
-words = st.one_of(st.integers(-2, 30).map(str), st.sampled_from(["", "1e999", "1e-999", "nan", "2.5", "9" * 30, "#", "x", "\0"]), st.text(max_size=3))
+words = st.one_of(
+    st.integers(-2, 30).map(str),
+    st.sampled_from(["", "1e999", "1e-999", "nan", "2.5", "9" * 30, "#", "x", "\0"]),
+    st.text(max_size=3),
+)
 
 
-@given(st.sampled_from([MARKOV, BAYES]), st.lists(st.tuples(st.integers(0, 60), words), max_size=3), st.lists(words, max_size=5), st.binary(max_size=2))
+@given(
+    st.sampled_from([MARKOV, BAYES]),
+    st.lists(st.tuples(st.integers(0, 60), words), max_size=3),
+    st.lists(words, max_size=5),
+    st.binary(max_size=2),
+)
 def test_fuzzed_files_are_read_or_refused_by_name(tmp_path, text, edits, evidence, noise):
     tokens = text.split()
     for index, word in edits:
         tokens[index % len(tokens)] = word
-    paths = saved(tmp_path, "m.uai", " ".join(tokens).encode() + noise * (len(edits) == 3)), saved(tmp_path, "m.evid", " ".join(evidence))
+    paths = (
+        saved(tmp_path, "m.uai", " ".join(tokens).encode() + noise * (len(edits) == 3)),
+        saved(tmp_path, "m.evid", " ".join(evidence)),
+    )
     for arguments in (paths[:1], paths):
         try:
             model = read_uai(*arguments)
@@ -105,7 +119,7 @@ def test_real_models_respect_their_published_references(data_folder):
 
 @FORMS
 def test_split_lists(tmp_path, form):
-    text = "a\nb.JPG\n/JPEGImages/c.jpg /SegmentationClass/c.png\ndir\\d.png\tdir\\d_mask.png\nété 1.2\n\"e f.jpeg\",x\n"
+    text = 'a\nb.JPG\n/JPEGImages/c.jpg /SegmentationClass/c.png\ndir\\d.png\tdir\\d_mask.png\nété 1.2\n"e f.jpeg",x\n'
     assert read_names(saved(tmp_path, "list.txt", form(text))) == ["a", "b", "c", "d", "été 1.2", "e f"]
 
 

@@ -18,7 +18,11 @@ def enumerate_row(crf, emissions, steps, parents):
     scores = emissions.new_zeros(len(states))
     for i, step in enumerate(steps):
         above = states[:, steps.index(parents[step])] if parents[step] in steps else None
-        scores = scores + emissions[step, states[:, i]] + (crf.start_transitions[states[:, i]] if above is None else transitions[above, states[:, i]])
+        scores = (
+            scores
+            + emissions[step, states[:, i]]
+            + (crf.start_transitions[states[:, i]] if above is None else transitions[above, states[:, i]])
+        )
         if all(parents[other] != step for other in steps):
             scores = scores + crf.end_transitions[states[:, i]]
     return states, scores
@@ -30,7 +34,10 @@ def test_against_enumeration(kind, variant, device):
     crf = kind(3, forbidden=torch.eye(3).roll(1, 1).bool() if variant == "forbidden" else None).double()
     for p in crf.parameters():
         torch.nn.init.normal_(p, std=400 if variant == "wide range" else 1)
-    emissions, tags = torch.randn(5, 5, 3).double().where(MASK[..., None], math.nan), torch.randint(3, (5, 5)).where(MASK, 77)
+    emissions, tags = (
+        torch.randn(5, 5, 3).double().where(MASK[..., None], math.nan),
+        torch.randint(3, (5, 5)).where(MASK, 77),
+    )
     emissions[0, 1, 0] = -math.inf
     extras, inputs = {"parents": PARENTS} if kind is TreeCRF else {}, (emissions.to(device), MASK.to(device))
     methods = crf.to(device).log_partition, crf.marginals, crf.edge_marginals, crf.entropy, crf.decode
@@ -49,7 +56,10 @@ def test_against_enumeration(kind, variant, device):
         assert best[row, steps].tolist() == states[scores.argmax()].tolist()
         for i, step in enumerate(steps):
             if parents[step] in steps:
-                close(edges[row, step - (kind is ChainCRF)], torch.einsum("n,ns,nt->st", p, hot[:, steps.index(parents[step])], hot[:, i]))
+                close(
+                    edges[row, step - (kind is ChainCRF)],
+                    torch.einsum("n,ns,nt->st", p, hot[:, steps.index(parents[step])], hot[:, i]),
+                )
     assert (best[~MASK] == -1).all()
     assert not nodes[~MASK].any()
     assert likelihood[4] == 0
@@ -59,7 +69,11 @@ def test_a_pytorch_crf_state_dict_gives_its_likelihoods_gradients_and_paths():
     theirs, ours = CRF(26, batch_first=True), ChainCRF(26)
     torch.nn.init.normal_(theirs.transitions)
     ours.load_state_dict(theirs.state_dict())
-    emissions, tags, mask = torch.randn(6, 40, 26), torch.randint(26, (6, 40)), torch.arange(40) < torch.randint(1, 41, (6, 1))
+    emissions, tags, mask = (
+        torch.randn(6, 40, 26),
+        torch.randint(26, (6, 40)),
+        torch.arange(40) < torch.randint(1, 41, (6, 1)),
+    )
     found, expected = ours.log_likelihood(emissions, tags, mask), theirs(emissions, tags, mask, reduction="none")
     close(found, expected)
     (found + expected).sum().backward()
@@ -83,7 +97,10 @@ def test_stable_at_five_thousand_steps(left_to_right):
 def test_gradients(kind):
     extras = {"parents": PARENTS} if kind is TreeCRF else {}
     crf, emissions = kind(3, forbidden=torch.eye(3).bool()), torch.randn(5, 5, 3, requires_grad=True)
-    close(torch.autograd.grad(crf.log_partition(emissions, MASK, **extras).sum(), emissions)[0], crf.marginals(emissions, MASK, **extras))
+    close(
+        torch.autograd.grad(crf.log_partition(emissions, MASK, **extras).sum(), emissions)[0],
+        crf.marginals(emissions, MASK, **extras),
+    )
     assert gradcheck_module(kind(3), emissions, mask=MASK, **extras)
 
 

@@ -16,7 +16,13 @@ from tests.helpers import all_close, close, outputs_and_gradients, random_input,
 
 
 def layer(solver="l2fw", **options):
-    return DenseCRF(3, solver, 2, wide_kernels(), **({"compatibility": "full", "compatibility_noise": 0.1, "learn": "all"} | options))
+    return DenseCRF(
+        3,
+        solver,
+        2,
+        wide_kernels(),
+        **({"compatibility": "full", "compatibility_noise": 0.1, "learn": "all"} | options),
+    )
 
 
 def test_opcheck_on_every_operator(device):
@@ -30,12 +36,20 @@ def test_opcheck_on_every_operator(device):
     with Calls():
         for solver in ("pgd", "l2fw"):
             outputs_and_gradients(layer(solver).to(device), *random_input(device=device))
-    assert {op.name() for op in calls} == {name for name in torch._C._dispatch_get_all_op_names() if name.startswith("crflayers::")}
+    assert {op.name() for op in calls} == {
+        name for name in torch._C._dispatch_get_all_op_names() if name.startswith("crflayers::")
+    }
     for operator, arguments in calls.items():
         differentiable = operator.name().split("::")[1] in ("build_lattice", "message", "activate")
 
         def leaf(a, wanted=differentiable):
-            return [leaf(x, False) for x in a] if isinstance(a, list) else a.detach().clone().requires_grad_(wanted) if isinstance(a, torch.Tensor) else a
+            return (
+                [leaf(x, False) for x in a]
+                if isinstance(a, list)
+                else a.detach().clone().requires_grad_(wanted)
+                if isinstance(a, torch.Tensor)
+                else a
+            )
 
         torch.library.opcheck(operator, tuple(map(leaf, arguments)))
 
@@ -67,7 +81,9 @@ def test_nothing_is_made_on_the_wrong_device(solver):
     crf = layer(solver)
     with FakeTensorMode(), torch.no_grad():
         state = {name: torch.empty(t.shape, device="cuda") for name, t in crf.state_dict().items()}
-        output = torch.func.functional_call(crf, state, tuple(torch.empty(t.shape, dtype=t.dtype, device="cuda") for t in inputs))
+        output = torch.func.functional_call(
+            crf, state, tuple(torch.empty(t.shape, dtype=t.dtype, device="cuda") for t in inputs)
+        )
     assert output.device.type == "cuda"
 
 
@@ -127,13 +143,25 @@ def test_copies_pickles_and_state_dicts():
     file.seek(0)
     loaded = DenseCRF(3, iterations=2, compatibility="full", learn="all")
     loaded.load_state_dict(torch.load(file, weights_only=True))
-    assert all(torch.equal(other(*inputs), expected) for other in (copy.deepcopy(crf), pickle.loads(pickle.dumps(crf)), loaded))
+    assert all(
+        torch.equal(other(*inputs), expected) for other in (copy.deepcopy(crf), pickle.loads(pickle.dumps(crf)), loaded)
+    )
 
 
 def test_the_keys_of_stored_state_dicts_are_stable():
-    bandwidths = [f"kernels.{name}.{part}" for name in ("0.sigma_space", "0.sigma_color", "1.sigma") for part in ("initial", "log_scale")]
+    bandwidths = [
+        f"kernels.{name}.{part}"
+        for name in ("0.sigma_space", "0.sigma_color", "1.sigma")
+        for part in ("initial", "log_scale")
+    ]
     solver = ["solver.regularizer.weight.initial", "solver.regularizer.weight.log_scale", "solver.rule.logits"]
-    assert set(layer().state_dict()) == {*bandwidths, *solver, "kernels.0.weight", "kernels.1.weight", "compatibility.affinity"}
+    assert set(layer().state_dict()) == {
+        *bandwidths,
+        *solver,
+        "kernels.0.weight",
+        "kernels.1.weight",
+        "compatibility.affinity",
+    }
     assert set(ChainCRF(2).state_dict()) == {"start_transitions", "end_transitions", "transitions"}
 
 
@@ -152,6 +180,8 @@ def test_ddp_finds_no_unused_parameter(solver, tmp_path):
 @pytest.mark.parametrize("function", [layer(), layer("mf"), permutohedral_filter])
 def test_a_second_derivative_raises(function):
     logits, image = random_input()
-    (gradient,) = torch.autograd.grad(function(logits.requires_grad_(), image).square().sum(), logits, create_graph=True)
+    (gradient,) = torch.autograd.grad(
+        function(logits.requires_grad_(), image).square().sum(), logits, create_graph=True
+    )
     with pytest.raises(RuntimeError, match="no autograd formula"):
         gradient.square().sum().backward()

@@ -5,10 +5,27 @@ import numpy as np
 import pytest
 import torch
 
-from crflayers import BilateralKernel, DenseCRF, FeatureKernel, SpatialKernel, logits_from_labels, permutohedral_filter, project_simplex
+from crflayers import (
+    BilateralKernel,
+    DenseCRF,
+    FeatureKernel,
+    SpatialKernel,
+    logits_from_labels,
+    permutohedral_filter,
+    project_simplex,
+)
 from crflayers.layers.image_range import IMAGENET_MEAN, IMAGENET_STD
 from crflayers.ops import exact_filter
-from tests.helpers import DENSE_SOLVERS, close, gradcheck_module, labellings, outputs_and_gradients, random_input, scene, wide_kernels
+from tests.helpers import (
+    DENSE_SOLVERS,
+    close,
+    gradcheck_module,
+    labellings,
+    outputs_and_gradients,
+    random_input,
+    scene,
+    wide_kernels,
+)
 
 BOTH_PATHS = pytest.mark.parametrize("shape", [(6, 7), (64, 70)])
 
@@ -25,7 +42,9 @@ def test_updates_equal_the_papers_formulas(solver):
     affinity, weights = (crf.compatibility.affinity + crf.compatibility.affinity.T) / 2, torch.arange(1.0, 5)
     x = start = logits.softmax(1)
     for _ in range(3):
-        near = torch.einsum("bshw,st->bthw", exact_filter(x, grid(5, 6) / 2), affinity * (weights[:, None] + weights) / 2)
+        near = torch.einsum(
+            "bshw,st->bthw", exact_filter(x, grid(5, 6) / 2), affinity * (weights[:, None] + weights) / 2
+        )
         scores = logits + near + 1.5 * torch.einsum("bshw,st->bthw", permutohedral_filter(x, image / 0.5), affinity)
         x = project_simplex(scores, 1) if solver == "l2fw" else (scores / (0.7 if solver == "efw" else 1)).softmax(1)
     close(crf(logits, image).exp(), (x + start) / 2 if solver == "l2fw" else x, 1e-4)
@@ -51,7 +70,9 @@ def test_gradcheck_for_logits_image_and_every_parameter(solver):
 def test_full_gradcheck_with_mask_diagonal_and_per_class_weights():
     kernels = [BilateralKernel([3, 4], [90, 120], [1, 2]), SpatialKernel([1, 0.7], [2, 1])]
     crf = DenseCRF(2, "efw", 2, kernels, compatibility="diagonal", learn="all")
-    assert gradcheck_module(crf, *random_input(2, (2, 3), 1, 2), fast=False, mask=torch.tensor([[[1, 1, 0], [1, 1, 1]]]))
+    assert gradcheck_module(
+        crf, *random_input(2, (2, 3), 1, 2), fast=False, mask=torch.tensor([[[1, 1, 0], [1, 1, 1]]])
+    )
 
 
 @pytest.mark.parametrize("solver", DENSE_SOLVERS)
@@ -67,7 +88,9 @@ def test_every_solver_keeps_impossible_labels_and_ignores_padding(solver, device
     close(output[:1, :, :3, :4].exp(), crf(logits[:1, :, :3, :4], image[:1, :, :3, :4]).exp(), 1e-3)
     close(output[1:].exp(), crf(logits[1:], image[1:]).exp(), 1e-3)
     close(output[0, :, 3:], logits[0, :, 3:].log_softmax(0))
-    close(crf.infer(logits, image, mask).energy[:1], crf.infer(logits[:1, :, :3, :4], image[:1, :, :3, :4]).energy, 1e-3)
+    close(
+        crf.infer(logits, image, mask).energy[:1], crf.infer(logits[:1, :, :3, :4], image[:1, :, :3, :4]).energy, 1e-3
+    )
 
 
 @pytest.mark.parametrize("solver", ["mf", "efw", "l2fw", "prox_adam"])
@@ -104,7 +127,9 @@ def test_huge_logits_stay_finite_and_keep_their_gradient(shape, solver):
 def test_non_finite_input_is_never_finite_garbage(shape, solver, fault, recording):
     logits, image = random_input(12, shape)
     logits[:, 0] += 20
-    (image if "image" in fault else logits)[0, slice(None) if "all" in fault else 2, 1, 1] = float(fault.replace("all ", "").split()[0])
+    (image if "image" in fault else logits)[0, slice(None) if "all" in fault else 2, 1, 1] = float(
+        fault.replace("all ", "").split()[0]
+    )
     with torch.set_grad_enabled(recording):
         output = DenseCRF(12, solver, 2)(logits, image)
     assert output[0, :, 1, 1].isnan().all()
@@ -113,7 +138,15 @@ def test_non_finite_input_is_never_finite_garbage(shape, solver, fault, recordin
 
 @pytest.mark.parametrize(
     ("classes", "shape", "batch", "channels"),
-    [(1, (4, 5), 2, 3), (2, (1, 1), 1, 1), (150, (1, 9), 1, 4), (1000, (3, 3), 1, 16), (3, (4, 4), 0, 3), (3, (3, 4, 5), 2, 1), (3, (40,), 1, 2)],
+    [
+        (1, (4, 5), 2, 3),
+        (2, (1, 1), 1, 1),
+        (150, (1, 9), 1, 4),
+        (1000, (3, 3), 1, 16),
+        (3, (4, 4), 0, 3),
+        (3, (3, 4, 5), 2, 1),
+        (3, (40,), 1, 2),
+    ],
 )
 def test_any_class_count_size_and_number_of_channels(classes, shape, batch, channels, device):
     logits, image = random_input(classes, shape, batch, channels, device=device)
@@ -148,7 +181,13 @@ def test_every_image_scale_gives_the_same_result():
     logits, image, _ = scene(size=40)
     image[..., :9, :9] = 0
     mean, std = (torch.tensor(values).view(3, 1, 1) for values in (IMAGENET_MEAN, IMAGENET_STD))
-    forms = [(None, image / 255), (255, image.float()), ("imagenet", (image / 255 - mean) / std), ((-1, 1), image / 127.5 - 1), (None, (image.int() * 257).to(torch.uint16))]
+    forms = [
+        (None, image / 255),
+        (255, image.float()),
+        ("imagenet", (image / 255 - mean) / std),
+        ((-1, 1), image / 127.5 - 1),
+        (None, (image.int() * 257).to(torch.uint16)),
+    ]
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         for image_range, form in forms:
@@ -213,7 +252,13 @@ def test_a_vanishing_spatial_bandwidth_leaves_only_the_self_term():
 
 @pytest.mark.parametrize(
     ("learn", "part"),
-    [("weights", ".weight"), ("compatibility", "affinity"), ("bandwidths", "sigma"), ("regularization", "regularizer"), ("steps", "rule")],
+    [
+        ("weights", ".weight"),
+        ("compatibility", "affinity"),
+        ("bandwidths", "sigma"),
+        ("regularization", "regularizer"),
+        ("steps", "rule"),
+    ],
 )
 def test_each_group_learns_alone(learn, part):
     crf = DenseCRF(3, "efw", kernels=wide_kernels(), compatibility="full", learn=learn)

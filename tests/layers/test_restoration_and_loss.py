@@ -38,7 +38,11 @@ def printed_prior(kind, t):
 
 @pytest.mark.parametrize(
     "layer",
-    [PiecewiseConstantMFA(0.5, hot=0.1, cold=0.1), WeakMembraneMFA(2, 0.5, hot=0.5, cold=0.5), GNC(2, 0.5, final_p=0.3, iterations=2000)],
+    [
+        PiecewiseConstantMFA(0.5, hot=0.1, cold=0.1),
+        WeakMembraneMFA(2, 0.5, hot=0.5, cold=0.5),
+        GNC(2, 0.5, final_p=0.3, iterations=2000),
+    ],
 )
 def test_the_result_is_stationary_for_the_papers_objective(layer):
     noisy = (step(30) + 0.3 * torch.randn(1, 1, 30)).double()
@@ -62,14 +66,20 @@ def test_the_edge_map_finds_the_step():
 def test_loss_equals_the_relaxed_potts_energy():
     logits = torch.randn(1, 3, 9)
     x = logits.softmax(1)
-    close(DenseCRFLoss([SpatialKernel(3, 2)])(logits), 2 * (x * exact_filter(1 - x, torch.arange(9.0).view(1, 1, 9) / 3)).sum() / 9)
+    close(
+        DenseCRFLoss([SpatialKernel(3, 2)])(logits),
+        2 * (x * exact_filter(1 - x, torch.arange(9.0).view(1, 1, 9) / 3)).sum() / 9,
+    )
     assert DenseCRFLoss()(torch.tensor([100.0, 0]).view(1, 2, 1, 1).expand(1, 2, 5, 6), torch.rand(1, 3, 5, 6)) == 0
 
 
 @pytest.mark.parametrize("downscale", [1, 2])
 @pytest.mark.parametrize("classes", [1, 3])
 def test_loss_gradient_and_mask(downscale, classes, device):
-    loss, (logits, image) = DenseCRFLoss(wide_kernels(), downscale=downscale).to(device), random_input(classes, batch=1, device=device)
+    loss, (logits, image) = (
+        DenseCRFLoss(wide_kernels(), downscale=downscale).to(device),
+        random_input(classes, batch=1, device=device),
+    )
     mask = (torch.arange(6, device=device) < 3).expand(1, 5, 6)
     close(loss(logits.where(mask[:, None], math.nan), image, mask), loss(logits[..., :3], image[..., :3]))
     assert gradcheck_module(loss, logits, image, mask=mask)

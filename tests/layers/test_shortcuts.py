@@ -26,7 +26,9 @@ def selections(monkeypatch):
 @pytest.mark.parametrize("preset", ["readme", "deeplab"])
 @torch.no_grad()
 def test_shortcuts_stay_within_their_bound(preset, solver, selections):
-    short, full = (DenseCRF.from_preset(preset, 21, solver=solver, shortcuts=on)(*crowded_scene()).exp() for on in (True, False))
+    short, full = (
+        DenseCRF.from_preset(preset, 21, solver=solver, shortcuts=on)(*crowded_scene()).exp() for on in (True, False)
+    )
     assert [len(selection.kept) < 21 for selection in selections] == [True]
     assert (short - full).abs().sum(1).mean() < (1e-6 if solver == "l2fw" else shortcuts.BUDGET)
     assert (short.argmax(1) == full.argmax(1)).float().mean() >= 0.9999
@@ -35,7 +37,16 @@ def test_shortcuts_stay_within_their_bound(preset, solver, selections):
 @pytest.mark.parametrize("skip", [True, False])
 def test_gradients_are_exact(selections, skip):
     logits, image = crowded_scene()
-    layers = (DenseCRF(21, compatibility="diagonal", learn=["weights", "compatibility", "bandwidths", "regularization"], skip=skip, shortcuts=on) for on in (True, False))
+    layers = (
+        DenseCRF(
+            21,
+            compatibility="diagonal",
+            learn=["weights", "compatibility", "bandwidths", "regularization"],
+            skip=skip,
+            shortcuts=on,
+        )
+        for on in (True, False)
+    )
     all_close(*(outputs_and_gradients(crf, logits, image / 255) for crf in layers))
     assert len(selections[0].kept) <= 12
 
@@ -45,7 +56,12 @@ def test_shortcuts_turn_themselves_off(selections):
     negative.kernels[1].weight.data.neg_()
     DenseCRF(21, "mf")(*crowded_scene())
     with torch.no_grad():
-        for crf in (DenseCRF(21, compatibility="full"), DenseCRF(21, "damped_mf"), DenseCRF(21, shortcuts=False), negative):
+        for crf in (
+            DenseCRF(21, compatibility="full"),
+            DenseCRF(21, "damped_mf"),
+            DenseCRF(21, shortcuts=False),
+            negative,
+        ):
             crf(*crowded_scene())
         assert selections == []
         DenseCRF(21)(*random_input(21, (64, 64), 1))
@@ -65,7 +81,11 @@ def kept_tensors(crf):
 
     def watched(*arguments):
         state = step(*arguments)
-        states.extend(torch.multiprocessing.reductions.StorageWeakRef(t.untyped_storage()) for t in (state[0], state[1], *state[2]) if t is not None and t.shape[-1:] == (20,))
+        states.extend(
+            torch.multiprocessing.reductions.StorageWeakRef(t.untyped_storage())
+            for t in (state[0], state[1], *state[2])
+            if t is not None and t.shape[-1:] == (20,)
+        )
         return state
 
     crf.solver.step = watched
@@ -78,7 +98,9 @@ def kept_tensors(crf):
 
 @pytest.mark.parametrize("solver", ["mf", "efw", "l2fw", "prox_adam", "pgd", "admm"])
 def test_training_keeps_at_most_two_tensors_per_iteration(solver):
-    few, many = (kept_tensors(DenseCRF(20, solver, n, wide_kernels(), compatibility="full", learn="all")) for n in (6, 18))
+    few, many = (
+        kept_tensors(DenseCRF(20, solver, n, wide_kernels(), compatibility="full", learn="all")) for n in (6, 18)
+    )
     assert 0 < many - few <= 2 * 12
 
 

@@ -19,13 +19,19 @@ def refined(seed):
 
 
 def test_importing_loads_no_optional_package():
-    code = "import sys, crflayers.cli; print([m for m in ('lightning', 'hydra', 'triton', 'optuna') if m in sys.modules])"
+    code = (
+        "import sys, crflayers.cli; print([m for m in ('lightning', 'hydra', 'triton', 'optuna') if m in sys.modules])"
+    )
     assert python("-c", code).stdout.strip() == "[]"
 
 
 def test_the_device_picks_the_back_end_and_users_override_it(monkeypatch):
     cpu = torch.device("cpu")
-    assert [backends.select(d)[0] for d in (cpu, torch.device("cuda"), torch.device("mps"))] == ["native", "triton", "torch"]
+    assert [backends.select(d)[0] for d in (cpu, torch.device("cuda"), torch.device("mps"))] == [
+        "native",
+        "triton",
+        "torch",
+    ]
     assert backends.select(cpu, torch.float64)[0] == "torch"
     monkeypatch.setenv("CRFLAYERS_BACKEND", "torch")
     assert backends.select(cpu)[0] == "torch"
@@ -47,7 +53,16 @@ def test_every_instruction_set_matches_the_reference(name):
     if native.c.INSTRUCTION_SETS.index(name) >= native.c.INSTRUCTION_SETS.index(native.c.instruction_set):
         pytest.skip("this processor has no other instruction set to try")
     code = f"import pytest, sys, crflayers.ops.native as n; assert '{name}' in n.description; sys.exit(pytest.main(sys.argv[1:]))"
-    result = python("-c", code, "-q", "tests/ops/test_native.py", "-k", "not equal_the and not extreme", CRFLAYERS_ISA=name, HYPOTHESIS_PROFILE="brief")
+    result = python(
+        "-c",
+        code,
+        "-q",
+        "tests/ops/test_native.py",
+        "-k",
+        "not equal_the and not extreme",
+        CRFLAYERS_ISA=name,
+        HYPOTHESIS_PROFILE="brief",
+    )
     assert result.returncode == 0, result.stdout + result.stderr
 
 

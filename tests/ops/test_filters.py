@@ -38,15 +38,25 @@ def test_the_adjoint_is_exact_though_the_lattice_is_not_symmetric():
 @pytest.mark.parametrize("normalization", NORMALIZATIONS)
 def test_gradients_match_finite_differences(normalization):
     values, features = (torch.randn(2, c, 3, 3, dtype=torch.double, requires_grad=True) for c in (2, 3))
-    sigma, options = torch.tensor([1.0, 0.7], dtype=torch.double, requires_grad=True), {"normalization": normalization, "mask": torch.rand(2, 3, 3) > 0.2}
-    assert torch.autograd.gradcheck(lambda v, f: permutohedral_filter(v, f, **options), (values, features), fast_mode=True)
+    sigma, options = (
+        torch.tensor([1.0, 0.7], dtype=torch.double, requires_grad=True),
+        {"normalization": normalization, "mask": torch.rand(2, 3, 3) > 0.2},
+    )
+    assert torch.autograd.gradcheck(
+        lambda v, f: permutohedral_filter(v, f, **options), (values, features), fast_mode=True
+    )
     assert torch.autograd.gradcheck(lambda v, s: gaussian_filter(v, s, **options), (values, sigma), fast_mode=True)
 
 
-@pytest.mark.parametrize(("shape", "sigma"), [((300,), [7.0]), ((9, 70), [3.0, 0.6]), ((6, 7, 8), [1.0, 0.1, 2.0]), ((1, 1), [2.0, 2.0])])
+@pytest.mark.parametrize(
+    ("shape", "sigma"), [((300,), [7.0]), ((9, 70), [3.0, 0.6]), ((6, 7, 8), [1.0, 0.1, 2.0]), ((1, 1), [2.0, 2.0])]
+)
 def test_separable_filter_equals_scipys(shape, sigma):
     values = torch.randn(2, 3, *shape)
-    blurred, totals = (ndimage.gaussian_filter(v.double().numpy(), [0, 0, *sigma], mode="constant") for v in (values, torch.ones_like(values)))
+    blurred, totals = (
+        ndimage.gaussian_filter(v.double().numpy(), [0, 0, *sigma], mode="constant")
+        for v in (values, torch.ones_like(values))
+    )
     close(gaussian_filter(values, sigma, normalization="row"), blurred / totals)
     positions = torch.from_numpy(np.indices(shape)).float().movedim(0, -1).div(torch.tensor(sigma)).movedim(-1, 0)
     close(gaussian_filter(values, sigma), exact_filter(values, positions.expand(2, *positions.shape)), 1e-3)
@@ -55,7 +65,9 @@ def test_separable_filter_equals_scipys(shape, sigma):
 def test_keys_far_beyond_sixteen_bits_do_not_wrap():
     cluster, values = torch.randn(1, 6, 40).mul(8).round() / 16, torch.rand(1, 2, 120)
     features = torch.cat([cluster, cluster + 65536, cluster - 500_000], -1)
-    apart = torch.cat([permutohedral_filter(v, f) for v, f in zip(values.split(40, -1), features.split(40, -1), strict=True)], -1)
+    apart = torch.cat(
+        [permutohedral_filter(v, f) for v, f in zip(values.split(40, -1), features.split(40, -1), strict=True)], -1
+    )
     close(permutohedral_filter(values, features), apart)
 
 

@@ -14,7 +14,11 @@ from tests.helpers import all_close, close, outputs_and_gradients, random_input,
 
 seeds = st.integers(0, 2**31)
 channels = st.sampled_from([1, 2, 3, 4, 7, 8, 12, 16, 21, 33, 64, 90, 150])
-shapes = st.one_of(st.tuples(st.integers(1, 3000)), st.tuples(st.integers(1, 70), st.integers(1, 70)), st.tuples(*[st.integers(1, 9)] * 3))
+shapes = st.one_of(
+    st.tuples(st.integers(1, 3000)),
+    st.tuples(st.integers(1, 70), st.integers(1, 70)),
+    st.tuples(*[st.integers(1, 9)] * 3),
+)
 extremes = st.sampled_from([math.nan, math.inf, -math.inf, 3e38, -3e38, 1e-45, 999_999.0])
 
 
@@ -29,10 +33,18 @@ def with_gradients(function, *inputs):
     return outputs_and_gradients(torch.nn.Module(), *inputs, call=lambda *x: function(*x).tanh())
 
 
-@given(seeds, st.sampled_from([1, 2, 5, 9, 20, 64]), st.integers(1, 600), st.sampled_from([0, 0.1, 3, 300, 2e5]), st.booleans())
+@given(
+    seeds,
+    st.sampled_from([1, 2, 5, 9, 20, 64]),
+    st.integers(1, 600),
+    st.sampled_from([0, 0.1, 3, 300, 2e5]),
+    st.booleans(),
+)
 def test_lattices_are_identical(seed, dims, points, spread, masked):
     torch.manual_seed(seed)
-    features = (torch.randn(2, dims, points // (1 + dims // 8) + 1).clamp(-4, 4) * spread * 4).round() / 4  # with many ties
+    features = (
+        torch.randn(2, dims, points // (1 + dims // 8) + 1).clamp(-4, 4) * spread * 4
+    ).round() / 4  # with many ties
     mask = torch.rand(features[:, 0].shape) > 0.4 if masked else None
     found, expected = native.build_lattice(features, mask), reference.build_lattice(features, mask)
     for name in ("vertices", "ranks", "neighbours", *(["sources", "offsets"] if len(found.sources) else [])):
@@ -76,10 +88,19 @@ def test_label_selection_kernels(seed, count, points, is_scores, skip, labels_la
     close(scores[visible], expected[visible], 1e-4)
     close(marginals, expected.exp(), 1e-4)
     result = expected / 0.7 if is_scores else project_simplex(expected)
-    close(*(backend.scatter_labels(logits, selection, result, is_scores, skip).exp() for backend in (native, reference)), 1e-4)
+    close(
+        *(backend.scatter_labels(logits, selection, result, is_scores, skip).exp() for backend in (native, reference)),
+        1e-4,
+    )
 
 
-@given(seeds, extremes, st.sampled_from(["logits", "image"]), st.sampled_from(["mf", "l2fw"]), st.sampled_from([(1, 1), (3, 17), (64, 65)]))
+@given(
+    seeds,
+    extremes,
+    st.sampled_from(["logits", "image"]),
+    st.sampled_from(["mf", "l2fw"]),
+    st.sampled_from([(1, 1), (3, 17), (64, 65)]),
+)
 @pytest.mark.filterwarnings("ignore:under image_range")
 def test_extreme_values_give_an_error_or_the_references_kind_of_answer(seed, value, where, solver, shape):
     torch.manual_seed(seed)

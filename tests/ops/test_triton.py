@@ -8,7 +8,16 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from crflayers import BilateralKernel, DenseCRF, FeatureKernel, SpatialKernel, gaussian_filter, permutohedral_filter, project_simplex, use_backend
+from crflayers import (
+    BilateralKernel,
+    DenseCRF,
+    FeatureKernel,
+    SpatialKernel,
+    gaussian_filter,
+    permutohedral_filter,
+    project_simplex,
+    use_backend,
+)
 from crflayers.ops import backends, reference
 from tests.helpers import ROOT, all_close, close, outputs_and_gradients, python, random_input
 
@@ -48,7 +57,10 @@ def test_layer_matches_the_reference(classes, features, shape, solver, compatibi
 def test_lattice_is_the_references(dims, spread):
     features, mask = (torch.randn(2, dims, 40) * spread * 2).round() / 2, torch.rand(2, 40) > 0.2
     features[0, 0, 0] = math.nan
-    found, expected = backend.build_lattice(features.to(DEVICE), mask.to(DEVICE)), reference.build_lattice(features, mask)
+    found, expected = (
+        backend.build_lattice(features.to(DEVICE), mask.to(DEVICE)),
+        reference.build_lattice(features, mask),
+    )
     assert torch.equal(found.vertices.cpu(), expected.vertices)
     assert torch.equal(found.neighbours.cpu(), expected.neighbours)
     close(found.weights.nan_to_num(7), expected.weights.nan_to_num(7), 1e-6)
@@ -66,7 +78,12 @@ def test_one_vertex_may_own_fifty_thousand_pixels():
 
 def test_volumes_long_rows_and_non_finite_scores():
     close(*compare(lambda v: gaussian_filter(v, [0.3, 0.6, 1]), torch.randn(1, 2, 3, 2, 4)))
-    close(*compare(lambda *x: DenseCRF(300, iterations=1, kernels=[SpatialKernel(1)]).to(x[0].device)(*x), torch.randn(1, 300, 3)))
+    close(
+        *compare(
+            lambda *x: DenseCRF(300, iterations=1, kernels=[SpatialKernel(1)]).to(x[0].device)(*x),
+            torch.randn(1, 300, 3),
+        )
+    )
     found, expected = compare(project_simplex, torch.tensor([[0, -math.inf, 0.5], [math.nan, 0, 9], [math.inf, 0, 0]]))
     close(found.nan_to_num(7), expected.nan_to_num(7))
 

@@ -50,7 +50,9 @@ def test_a_batch_equals_its_models_alone(solver, device):
 def test_gradcheck(solver):
     model = random_mrf(4, scale=0.5)
     leaves = (0.3 * model.unary).requires_grad_(), model.pairwise.requires_grad_()
-    assert torch.autograd.gradcheck(lambda u, p: solve(PairwiseMRF(u, model.edges, p), solver, 2).marginals, leaves, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        lambda u, p: solve(PairwiseMRF(u, model.edges, p), solver, 2).marginals, leaves, fast_mode=True
+    )
 
 
 @EVERY_SOLVER
@@ -112,7 +114,9 @@ def test_parallel_mean_field_oscillates_where_prox_converges():
     repulsive = PairwiseMRF(torch.tensor([[0, 0.2], [0, 0.1]]).double(), [[0], [1]], 6 * torch.eye(2))
     before, after = (solve(repulsive, "mf", n).marginals for n in (100, 101))
     assert (before - after).abs().min() > 0.9
-    solution = solve(repulsive, solvers.Proximal(1.01 * tangent_spectrum(repulsive)[-1].item()), 1000, tolerance=1e-9, trace=True)
+    solution = solve(
+        repulsive, solvers.Proximal(1.01 * tangent_spectrum(repulsive)[-1].item()), 1000, tolerance=1e-9, trace=True
+    )
     assert solution.iterations == len(solution.trace.gap) - 1 < 1000
     assert solution.trace.gap[-1] < 1e-9
     assert solution.trace.free_energy.diff().max() < 1e-12
@@ -129,13 +133,16 @@ def test_bcd_rounding_never_raises_the_energy():
 def test_vanilla_frank_wolfe_has_no_gradient_where_l2fw_has():
     model, sizes = random_mrf(scale=0.2), {}
     for name in ("fw", "l2fw"):
-        x = solve(PairwiseMRF(model.unary, model.edges, model.pairwise.requires_grad_()), {"name": name, "step": 1.0}, 3).marginals
+        x = solve(
+            PairwiseMRF(model.unary, model.edges, model.pairwise.requires_grad_()), {"name": name, "step": 1.0}, 3
+        ).marginals
         sizes[name] = torch.autograd.grad(x[:, 0].sum(), model.pairwise)[0].abs().max()
     assert sizes["fw"] == 0 < sizes["l2fw"]
 
 
 @pytest.mark.parametrize(
-    ("step", "size"), [(0.3, 0.3), ("diminishing", 2 / 3), (solvers.LearnedSteps(2, 0.4), 0.4), (solvers.ConstantLength(0.01), None)]
+    ("step", "size"),
+    [(0.3, 0.3), ("diminishing", 2 / 3), (solvers.LearnedSteps(2, 0.4), 0.4), (solvers.ConstantLength(0.01), None)],
 )
 def test_step_sizes(step, size):
     model = random_mrf()
@@ -153,7 +160,10 @@ def test_a_users_regulariser():
             return (2 * scores).softmax(-1)
 
     model = random_mrf()
-    close(solve(model, solvers.FrankWolfe(Tempered()), 6).marginals, solve(model, solvers.EntropicFrankWolfe(0.5), 6).marginals)
+    close(
+        solve(model, solvers.FrankWolfe(Tempered()), 6).marginals,
+        solve(model, solvers.EntropicFrankWolfe(0.5), 6).marginals,
+    )
 
 
 def test_the_two_convex_relaxations_agree():

@@ -11,7 +11,12 @@ def test_every_form_of_scores_gives_the_layers_result():
     image, logits, truth = scene_arrays()
     p = torch.from_numpy(logits).softmax(0).numpy()
     expected = DenseCRF(5)(torch.from_numpy(logits)[None], torch.from_numpy(image).permute(2, 0, 1)[None])[0]
-    forms = [(image, logits), (image / 255, p), (image.transpose(2, 0, 1), logits[None].astype(">f8")), (np.broadcast_to(image, image.shape), p.transpose(1, 2, 0))]
+    forms = [
+        (image, logits),
+        (image / 255, p),
+        (image.transpose(2, 0, 1), logits[None].astype(">f8")),
+        (np.broadcast_to(image, image.shape), p.transpose(1, 2, 0)),
+    ]
     for (picture, scores), kind in zip(forms, ["logits", "probabilities"] * 2, strict=True):
         result = refine(picture, scores, probabilities=True)
         assert result.kind == kind
@@ -25,7 +30,15 @@ def test_masks_and_foreground_scores():
     rough, foreground = np.roll(truth, 2, 1), np.roll(truth > 0, 2, 1)
     rough[:8] = 255
     assert (refine(image, rough, ignore_index=255).labels != truth).sum() < 0.6 * (rough != truth).sum()
-    results = [refine(image, form).labels for form in (foreground, foreground * np.uint8(255), 0.3 + 0.4 * foreground, np.log(7 / 3) * (2 * foreground - 1))]
+    results = [
+        refine(image, form).labels
+        for form in (
+            foreground,
+            foreground * np.uint8(255),
+            0.3 + 0.4 * foreground,
+            np.log(7 / 3) * (2 * foreground - 1),
+        )
+    ]
     assert all(np.array_equal(result, results[0]) for result in results)
 
 

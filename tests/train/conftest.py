@@ -29,8 +29,15 @@ def cityscapes(tmp_path):
     train_ids = np.array([label.trainId for label in official_labels if label.id >= 0], np.uint8)
     for split, quality in {"train": "gtFine", "val": "gtFine", "train_extra": "gtCoarse", "test": None}.items():
         for index in range(4):
-            frame, ids = f"{split.replace('_', '')}_{index:06}_000019", rng.integers(34, size=(8, 16), dtype=np.uint8).repeat(6, 0).repeat(6, 1)
-            files = {root / "leftImg8bit" / split / "city" / f"{frame}_leftImg8bit.png": (ids[..., None] * np.array([7, 31, 101])).astype(np.uint8)}
+            frame, ids = (
+                f"{split.replace('_', '')}_{index:06}_000019",
+                rng.integers(34, size=(8, 16), dtype=np.uint8).repeat(6, 0).repeat(6, 1),
+            )
+            files = {
+                root / "leftImg8bit" / split / "city" / f"{frame}_leftImg8bit.png": (
+                    ids[..., None] * np.array([7, 31, 101])
+                ).astype(np.uint8)
+            }
             if quality:
                 kind, stored = ("labelTrainIds", train_ids[ids]) if split == "train" else ("labelIds", ids)
                 files[root / quality / split / "city" / f"{frame}_{quality}_{kind}.png"] = stored

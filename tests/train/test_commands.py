@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 import torch
 from cityscapesscripts.evaluation import evalPixelLevelSemanticLabeling as official
+from crflayers.train.commands import compose
+from crflayers.train.losses import LOSSES
+from crflayers.train.module import Segmenter
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from crflayers import DenseCRF
 from crflayers.metrics import near_boundary
-from crflayers.train.commands import compose
-from crflayers.train.losses import LOSSES
-from crflayers.train.module import Segmenter
 from tests.cli.test_commands import one_line_error
 from tests.helpers import close, python
 from tests.train.tiny import TINY
@@ -40,7 +40,17 @@ def succeeds(result):
 
 
 def test_smoke_training_then_eval_predict_and_the_plain_layer(cli, voc):
-    assert "val/miou_crf" in succeeds(cli("train", "experiment=smoke", "data=voc", f"data.root={voc}", "data.crop_size=33", "trainer.max_steps=2", "output_dir=run"))
+    assert "val/miou_crf" in succeeds(
+        cli(
+            "train",
+            "experiment=smoke",
+            "data=voc",
+            f"data.root={voc}",
+            "data.crop_size=33",
+            "trainer.max_steps=2",
+            "output_dir=run",
+        )
+    )
     assert checkpoint()["crflayers"]["format"] == 1
     assert {"train/loss", "val/miou"} <= set(logged("run").Tags()["scalars"])
     assert logged("run").Tags()["images"] == ["val/i4", "val/i5"]
@@ -52,7 +62,16 @@ def test_smoke_training_then_eval_predict_and_the_plain_layer(cli, voc):
     succeeds(cli("predict", f"checkpoint={LAST}", "predict.logits=true", "output_dir=cache"))
     succeeds(cli("eval", f"checkpoint={LAST}", "data.logits=cache/logits", "output_dir=cached"))
     assert scores("cached")["crf"]["accuracy"] == pytest.approx(scores("direct")["crf"]["accuracy"], abs=1)
-    succeeds(cli("predict", f"checkpoint={LAST}", "experiment=test_set", "eval.scales=[0.75,1]", "eval.window=32", "output_dir=out"))
+    succeeds(
+        cli(
+            "predict",
+            f"checkpoint={LAST}",
+            "experiment=test_set",
+            "eval.scales=[0.75,1]",
+            "eval.window=32",
+            "output_dir=out",
+        )
+    )
     mask = Image.open("out/results/VOC2012/Segmentation/comp6_test_cls/i9.png")
     assert (mask.mode, mask.size, mask.getpalette()[3:6]) == ("P", (60, 45), [128, 0, 0])
 
@@ -62,7 +81,12 @@ def test_the_cityscapes_score_equals_the_official_scripts(cli, cityscapes, monke
     succeeds(cli("train", *given, "trainer.max_steps=12", "optim.network_lr=0.3", "output_dir=run"))
     for command in ("eval", "predict"):
         succeeds(cli(command, *given, f"checkpoint={LAST}", "output_dir=out"))
-    for name, value in {"quiet": True, "evalInstLevelScore": False, "JSONOutput": False, "exportFile": "out/official.json"}.items():
+    for name, value in {
+        "quiet": True,
+        "evalInstLevelScore": False,
+        "JSONOutput": False,
+        "exportFile": "out/official.json",
+    }.items():
         monkeypatch.setattr(official.args, name, value)
     monkeypatch.setattr(np, "in1d", np.isin, raising=False)
     files = (sorted(map(str, paths)) for paths in (Path("out/masks").iterdir(), cityscapes.glob("gtFine/val/*/*")))
@@ -82,7 +106,14 @@ def test_two_processes_count_each_image_once(cli, tmp_path):
 
 def test_a_killed_run_resumes_with_optimiser_and_schedule(cli, tmp_path):
     # One image without augmentation, so that the order of the data cannot differ.
-    same_data = "data.train_count=1", "data.batch_size=1", "data.size=40", "data.scales=[1,1]", "data.flip=false", "data.val_split=null"
+    same_data = (
+        "data.train_count=1",
+        "data.batch_size=1",
+        "data.size=40",
+        "data.scales=[1,1]",
+        "data.flip=false",
+        "data.val_split=null",
+    )
     given = *TINY, *same_data, "checkpoint_every=2"
     assert python("-m", "crflayers", "train", *given, f"output_dir={tmp_path}/run", DIE_AT_CALL="6").returncode == -9
     assert checkpoint()["global_step"] == 4
@@ -101,10 +132,23 @@ def test_the_recipes_in_order(cli):
     assert scores("sweep/0")["network"] == scores("sweep/1")["network"]
     assert scores("sweep/0")["crf"] != scores("sweep/1")["crf"]
     succeeds(cli("train", *given, "experiment=crf_only", start, "output_dir=alone"))
-    succeeds(cli("train", *given, "experiment=joint", start, "freeze_batch_norm=true", "trainer.precision=bf16-mixed", "output_dir=joint"))
+    succeeds(
+        cli(
+            "train",
+            *given,
+            "experiment=joint",
+            start,
+            "freeze_batch_norm=true",
+            "trainer.precision=bf16-mixed",
+            "output_dir=joint",
+        )
+    )
     alone, joint = (checkpoint(f"{folder}/checkpoints/last.ckpt") for folder in ("alone", "joint"))
     assert [key for key in trained if not torch.equal(trained[key], alone["state_dict"][key])] == []
-    assert {key.split(".")[2] for key in trained if not torch.equal(trained[key], joint["state_dict"][key])} == {"0", "3"}
+    assert {key.split(".")[2] for key in trained if not torch.equal(trained[key], joint["state_dict"][key])} == {
+        "0",
+        "3",
+    }
     groups = [(g["initial_lr"], g["weight_decay"], g["momentum"]) for g in joint["optimizer_states"][0]["param_groups"]]
     assert groups == [(1e-4, 4e-5, 0.9), (0.01, 0, 0.9)]
     assert all(run["state_dict"]["crf.kernels.0.weight"] != 4 for run in (alone, joint))
@@ -115,7 +159,12 @@ def test_the_recipes_in_order(cli):
 def test_the_joint_recipe_is_the_papers(crf, data, epochs, crop):
     config = compose([*TINY[1:3], "experiment=joint", f"data={data}", f"crf={crf}"])
     layer = Segmenter(config).crf
-    assert (config["trainer"]["max_epochs"], config["data"]["crop_size"], layer.iterations, layer.skip) == (epochs, crop, 5, crf != "mf")
+    assert (config["trainer"]["max_epochs"], config["data"]["crop_size"], layer.iterations, layer.skip) == (
+        epochs,
+        crop,
+        5,
+        crf != "mf",
+    )
     assert 0 < (layer.compatibility.affinity - torch.eye(layer.num_classes)).abs().max() < 0.1
 
 
@@ -141,7 +190,9 @@ def test_mistakes_get_one_line(cli, voc):
     one_line_error(cli("eval", "data=voc", f"data.root={voc}"), "no trained network")
     one_line_error(last_line("train", *TINY, "optim.network_lr=1e30"), "loss is not finite")
     (voc / "JPEGImages/i1.jpg").write_bytes(b"")
-    one_line_error(last_line("train", *TINY, "+model.classes=21", "data=voc", f"data.root={voc}", "data.num_workers=1"), "i1.jpg")
+    one_line_error(
+        last_line("train", *TINY, "+model.classes=21", "data=voc", f"data.root={voc}", "data.num_workers=1"), "i1.jpg"
+    )
 
 
 def test_a_checkpoint_cannot_name_code_to_run(cli):
@@ -164,5 +215,15 @@ def test_the_boundary_band():
 
 def test_the_cached_voc_logits_score_as_published(cli, data_folder):
     voc = data_folder / "voc"
-    succeeds(cli("eval", "data=voc", f"data.root={voc}", f"data.logits={voc}/logits", "crf=none", "eval.boundary_width=1", "output_dir=out"))
+    succeeds(
+        cli(
+            "eval",
+            "data=voc",
+            f"data.root={voc}",
+            f"data.logits={voc}/logits",
+            "crf=none",
+            "eval.boundary_width=1",
+            "output_dir=out",
+        )
+    )
     assert scores("out")["network"]["miou"] == pytest.approx(67.31, abs=0.005)

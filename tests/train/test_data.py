@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import torch
 from cityscapesscripts.helpers.labels import labels as official_labels
+from crflayers.train.commands import compose
+from crflayers.train.data import cityscapes as city
+from crflayers.train.data.dataset import Augmentation, Segmentation
 from PIL import Image
 from scipy.io import savemat
 
 from crflayers.io.images import read_mask, voc_palette
-from crflayers.train.commands import compose
-from crflayers.train.data import cityscapes as city
-from crflayers.train.data.dataset import Augmentation, Segmentation
 
 
 def dataset(name, root, split, *overrides, **options):
@@ -39,7 +39,9 @@ def test_trainaug_adds_the_extra_masks_but_no_val_image(voc, source):
     folder.mkdir(parents=True)
     labels = np.full((45, 60), 17, np.uint8)
     for name in ("i4", "i7", "i8"):
-        savemat(folder / f"{name}.mat", {"GTcls": {"Segmentation": labels}}) if source == "SBD" else Image.fromarray(labels).save(folder / f"{name}.png")
+        savemat(folder / f"{name}.mat", {"GTcls": {"Segmentation": labels}}) if source == "SBD" else Image.fromarray(
+            labels
+        ).save(folder / f"{name}.png")
     data = dataset("voc", voc, "trainaug")
     assert names(data) == ["i0", "i1", "i2", "i3", "i7", "i8"]
     assert np.array_equal(data[5]["target"], labels)
@@ -51,7 +53,11 @@ def test_colour_masks_are_converted_and_bad_ones_named(voc):
     labels[0] = 255
     Image.fromarray(voc_palette()[labels]).save(path)
     assert np.array_equal(dataset("voc", voc, "train")[0]["target"], labels)
-    for bad, message in ((np.full((45, 60, 3), (1, 2, 3)), "#010203"), (np.full((45, 60), 40), "label 40"), (np.zeros((5, 5)), r"\(5, 5\)")):
+    for bad, message in (
+        (np.full((45, 60, 3), (1, 2, 3)), "#010203"),
+        (np.full((45, 60), 40), "label 40"),
+        (np.zeros((5, 5)), r"\(5, 5\)"),
+    ):
         Image.fromarray(bad.astype(np.uint8)).save(path)
         with pytest.raises(ValueError, match=rf"i0\.png.*{message}"):
             dataset("voc", voc, "train")[0]
@@ -62,7 +68,9 @@ def test_cityscapes_labels_are_the_official_ones(cityscapes):
     assert city.TRAIN_IDS[: len(known)].tolist() == [label.trainId for label in known]
     data = dataset("cityscapes", cityscapes, "train+train_extra")
     evaluated = [label for label in known if not label.ignoreInEval]
-    assert list(zip(data.source.class_names, map(tuple, data.source.palette), strict=False)) == [(label.name, label.color) for label in evaluated]
+    assert list(zip(data.source.class_names, map(tuple, data.source.palette), strict=False)) == [
+        (label.name, label.color) for label in evaluated
+    ]
     for item in (data[0], data[7]):  # labelTrainIds, and the coarse labelIds
         assert np.array_equal(item["target"], city.TRAIN_IDS[item["image"][0] // 7])
     with pytest.raises(ValueError, match="predict"):
@@ -77,14 +85,23 @@ def test_plain_folders(voc, tmp_path):
     def split(root, name):
         return names(dataset("folder", tmp_path / root, name, "data.num_classes=5"))
 
-    assert (split("set", "val"), split("set", "train"), split("other", "val")) == (["i0", "i5"], ["i1", "i2", "i3", "i4", "i6"], ["i0", "i1"])
+    assert (split("set", "val"), split("set", "train"), split("other", "val")) == (
+        ["i0", "i5"],
+        ["i1", "i2", "i3", "i4", "i6"],
+        ["i0", "i1"],
+    )
     (tmp_path / "set/val.txt").write_text("images/i3.jpg masks/i3.png\ni2 i2\n")
     assert split("set", "val") == ["i3", "i2"]
 
 
 def test_augmentation_keeps_everything_aligned_and_marks_the_padding():
     target = torch.randint(1, 4, (5, 6)).repeat_interleave(10, 0).repeat_interleave(10, 1)
-    item = {"image": (60 * target).byte().expand(3, 50, 60), "target": target, "mask": target > 0, "logits": target[None].float()}
+    item = {
+        "image": (60 * target).byte().expand(3, 50, 60),
+        "target": target,
+        "mask": target > 0,
+        "logits": target[None].float(),
+    }
     crops = [Augmentation(64, (0.5, 2), True)(item) for _ in range(30)]
     for crop in crops:
         real = crop["mask"]

@@ -2,11 +2,11 @@ import pytest
 import timm
 import torch
 import torchvision
-
 from crflayers.train.assembly import build_network
 from crflayers.train.commands import compose
 from crflayers.train.inference import averaged_logits, windowed_logits
 from crflayers.train.networks import Network
+
 from tests.helpers import close
 from tests.train.tiny import TINY, Tiny
 
@@ -15,12 +15,21 @@ def network(*overrides, classes=21):
     return build_network(compose(overrides)["model"], classes).eval()
 
 
-@pytest.mark.parametrize(("model", "stride"), [("mobilenet", 8), ("resnet101", 16), ("xception65", 8), ("deeplabv3", 16)])
+@pytest.mark.parametrize(
+    ("model", "stride"), [("mobilenet", 8), ("resnet101", 16), ("xception65", 8), ("deeplabv3", 16)]
+)
 @torch.no_grad()
 def test_networks_take_any_size(model, stride):
-    built, image = network(f"model={model}", f"model.output_stride={stride}", "model.pretrained=null"), torch.zeros(1, 3, 33, 45).byte()
+    built, image = (
+        network(f"model={model}", f"model.output_stride={stride}", "model.pretrained=null"),
+        torch.zeros(1, 3, 33, 45).byte(),
+    )
     assert built(image).shape == (1, 21, 33, 45)
-    features = built.model.backbone(torch.zeros(1, 3, 32, 32))["out"] if model == "deeplabv3" else built.model.encoder(torch.zeros(1, 3, 32, 32))[-1]
+    features = (
+        built.model.backbone(torch.zeros(1, 3, 32, 32))["out"]
+        if model == "deeplabv3"
+        else built.model.encoder(torch.zeros(1, 3, 32, 32))[-1]
+    )
     assert features.shape[-1] == 32 // stride
 
 
@@ -29,7 +38,9 @@ def test_an_encoder_from_a_classifiers_file(tmp_path, capsys, encoder):
     classifier = timm.create_model(encoder[3:]) if encoder.startswith("tu-") else torchvision.models.mobilenet_v2()
     torch.save(classifier.state_dict(), tmp_path / "w.pth")
     built = network(f"model.encoder={encoder}", f"model.pretrained={tmp_path}/w.pth")
-    assert all(torch.equal(a, b) for a, b in zip(built.model.encoder.parameters(), classifier.parameters(), strict=False))
+    assert all(
+        torch.equal(a, b) for a, b in zip(built.model.encoder.parameters(), classifier.parameters(), strict=False)
+    )
     assert "not loaded from" in capsys.readouterr().err
 
 
@@ -72,4 +83,7 @@ def test_windows_flips_and_scales():
     expected = (blurring(image).softmax(1) + blurring(image.flip(-1)).flip(-1).softmax(1)) / 2
     close(averaged_logits(blurring, image, options | {"scales": [1], "flip": True}).exp(), expected)
     flat = image[..., :1, :1].expand_as(image)
-    close(averaged_logits(pointwise, flat, options | {"scales": [0.5, 1.5], "flip": False}), pointwise(flat).log_softmax(1))
+    close(
+        averaged_logits(pointwise, flat, options | {"scales": [0.5, 1.5], "flip": False}),
+        pointwise(flat).log_softmax(1),
+    )

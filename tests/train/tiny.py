@@ -6,7 +6,13 @@ import signal
 import torch
 from torch import nn
 
-TINY = ["experiment=smoke", "model=custom", "model._target_=tests.train.tiny.Tiny", "data.crop_size=40", "trainer.enable_progress_bar=false"]
+TINY = [
+    "experiment=smoke",
+    "model=custom",
+    "model._target_=tests.train.tiny.Tiny",
+    "data.crop_size=40",
+    "trainer.enable_progress_bar=false",
+]
 
 
 class Tiny(nn.Sequential):

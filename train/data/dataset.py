@@ -31,7 +31,9 @@ def make_source(config: Config) -> Source:
         raise ValueError(f"data.name must be one of {', '.join(_SOURCES)}; got {config['name']!r}")
     source = _SOURCES[config["name"]](config)
     if len(source.class_names) != config["num_classes"] or not 2 <= config["num_classes"] <= IGNORE:
-        raise ValueError(f"data.num_classes is {config['num_classes']}; it must count the data's classes, background included, from 2 to 255")
+        raise ValueError(
+            f"data.num_classes is {config['num_classes']}; it must count the data's classes, background included, from 2 to 255"
+        )
     return source
 
 
@@ -50,8 +52,14 @@ class Augmentation:
         size = [max(1, round(side * scale)) for side in item["target"].shape]
         for key, plane in planes.items():
             # Plain "nearest", which Resize uses on masks, would shift them by half a pixel against the image.
-            mode = v2.InterpolationMode.NEAREST_EXACT if isinstance(plane, tv_tensors.Mask) else v2.InterpolationMode.BILINEAR
-            resized = v2.functional.resize_image(plane.as_subclass(torch.Tensor).view(-1, *plane.shape[-2:]), size, mode)
+            mode = (
+                v2.InterpolationMode.NEAREST_EXACT
+                if isinstance(plane, tv_tensors.Mask)
+                else v2.InterpolationMode.BILINEAR
+            )
+            resized = v2.functional.resize_image(
+                plane.as_subclass(torch.Tensor).view(-1, *plane.shape[-2:]), size, mode
+            )
             planes[key] = tv_tensors.wrap(resized.view(*plane.shape[:-2], *size), like=plane)
         planes = self.transform(planes)
         planes = {key: plane.as_subclass(torch.Tensor) for key, plane in planes.items()}
@@ -70,12 +78,16 @@ class Segmentation(Dataset):
         if labelled and (bare := [sample for sample in self.samples if sample.mask is None]):
             raise ValueError(f"{bare[0].image} has no mask; `crflayers predict` takes unlabelled images")
         self.logits = files_by_stem(config["logits"], SUFFIXES) if config["logits"] else None
-        self.files = [path for _, *paths in joined.values() for path in paths if path] + list((self.logits or {}).values())
+        self.files = [path for _, *paths in joined.values() for path in paths if path] + list(
+            (self.logits or {}).values()
+        )
         self.augmentation = Augmentation(config["crop_size"], config["scales"], config["flip"]) if augment else None
 
     def _part(self, part: str) -> list:
         name, _, bounds = part.partition("[")
-        return self.source.samples(name)[slice(*(int(bound) if bound else None for bound in (bounds.rstrip("]") or ":").split(":")))]
+        return self.source.samples(name)[
+            slice(*(int(bound) if bound else None for bound in (bounds.rstrip("]") or ":").split(":")))
+        ]
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -85,7 +97,9 @@ class Segmentation(Dataset):
             raise FileNotFoundError(f"data.logits has no file named {name}")
         array, extras = read_array(self.logits[name])
         try:
-            return Prediction(array, size, num_classes=len(self.source.class_names), canvas=canvas_of(extras)).logits()[0]
+            return Prediction(array, size, num_classes=len(self.source.class_names), canvas=canvas_of(extras)).logits()[
+                0
+            ]
         except ValueError as error:
             raise ValueError(f"{self.logits[name]}: {error}") from None
 
@@ -93,7 +107,11 @@ class Segmentation(Dataset):
         sample = self.samples[index]
         image, labels = self.source.load(sample)
         size = image.shape[:2]
-        item: Item = {"name": sample.name, "image": torch.from_numpy(image).permute(2, 0, 1).contiguous(), "mask": torch.ones(size, dtype=torch.bool)}
+        item: Item = {
+            "name": sample.name,
+            "image": torch.from_numpy(image).permute(2, 0, 1).contiguous(),
+            "mask": torch.ones(size, dtype=torch.bool),
+        }
         if labels is not None:
             item["target"] = checked_labels(labels, len(self.source.class_names), IGNORE, sample.mask).long()
         if self.logits is not None:

@@ -15,7 +15,9 @@ SPLITS = ("train", "val", "test")
 
 
 def _is_root(path: Path) -> bool:
-    return any((path / split / "images").is_dir() for split in SPLITS) or ((path / "images").is_dir() and path.name not in SPLITS)
+    return any((path / split / "images").is_dir() for split in SPLITS) or (
+        (path / "images").is_dir() and path.name not in SPLITS
+    )
 
 
 class Folder(Source):
@@ -26,7 +28,10 @@ class Folder(Source):
         self.root = find_root(config["root"], _is_root, TREE)
 
     def samples(self, split: str) -> list[Sample]:
-        layouts = [(self.root / split / "images", self.root / split / "masks"), (self.root / "images" / split, self.root / "masks" / split)]
+        layouts = [
+            (self.root / split / "images", self.root / split / "masks"),
+            (self.root / "images" / split, self.root / "masks" / split),
+        ]
         own = next((pair for pair in layouts if pair[0].is_dir()), None)
         photo_folder, mask_folder = own or (self.root / "images", self.root / "masks")
         photos, masks = files_by_stem(photo_folder), files_by_stem(mask_folder) if mask_folder.is_dir() else {}
@@ -49,7 +54,9 @@ class Scenes(Source):
         self.class_names, self.config = list(CLASSES), config
 
     def samples(self, split: str) -> list[Sample]:
-        names = (f"{split}_{index:05}" for index in range(self.config["train_count" if split == "train" else "val_count"]))
+        names = (
+            f"{split}_{index:05}" for index in range(self.config["train_count" if split == "train" else "val_count"])
+        )
         return [Sample(name, Path(name), Path(name)) for name in names]
 
     def load(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,14 @@ class SegmentationData(LightningDataModule):
                 f"{len(self.train_set)} training images"
             )
         workers = self.config["num_workers"]
-        return DataLoader(self.train_set, total // processes, shuffle=True, drop_last=True, num_workers=workers, persistent_workers=workers > 0)
+        return DataLoader(
+            self.train_set,
+            total // processes,
+            shuffle=True,
+            drop_last=True,
+            num_workers=workers,
+            persistent_workers=workers > 0,
+        )
 
     def val_dataloader(self) -> DataLoader | list:
         return [] if self.val_set is None else DataLoader(self.val_set, num_workers=self.config["num_workers"])

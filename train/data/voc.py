@@ -18,7 +18,9 @@ TREE = "JPEGImages/, SegmentationClass/ and ImageSets/Segmentation/{train,val}.t
 class VOC(Source):
     def __init__(self, config: Config) -> None:
         self.class_names, self.sbd = CLASSES.split(), config.get("sbd")
-        self.root = find_root(config["root"], lambda p: (p / "JPEGImages").is_dir() and (p / "ImageSets").is_dir(), TREE)
+        self.root = find_root(
+            config["root"], lambda p: (p / "JPEGImages").is_dir() and (p / "ImageSets").is_dir(), TREE
+        )
 
     def _list(self, split: str) -> Path:
         return self.root / "ImageSets" / "Segmentation" / f"{split}.txt"
@@ -30,7 +32,9 @@ class VOC(Source):
         nearby = (folder / "benchmark_RELEASE" for folder in (self.root, *self.root.parents[:2]))
         given = self.sbd or next(filter(Path.is_dir, nearby), None)
         if given is None:
-            raise FileNotFoundError(f"trainaug needs {self.root / 'SegmentationClassAug'}, or data.sbd=PATH; or use data.train_split=train")
+            raise FileNotFoundError(
+                f"trainaug needs {self.root / 'SegmentationClassAug'}, or data.sbd=PATH; or use data.train_split=train"
+            )
         sbd = find_root(str(given), lambda p: (p / "cls").is_dir(), "SBD's cls/ and img/")
         return files_by_stem(sbd / "cls", [".mat"]), files_by_stem(sbd / "img") if (sbd / "img").is_dir() else {}
 
@@ -45,7 +49,9 @@ class VOC(Source):
         else:
             names = read_names(self._list(split))
         found = [lookup(photos, name, self.root / "JPEGImages") for name in names]
-        return [Sample(photo.stem, photo, None if split == "test" else lookup(masks, photo.stem, folder)) for photo in found]
+        return [
+            Sample(photo.stem, photo, None if split == "test" else lookup(masks, photo.stem, folder)) for photo in found
+        ]
 
     def read_labels(self, path: Path) -> np.ndarray:
         if path.suffix != ".mat":

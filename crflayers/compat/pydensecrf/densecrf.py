@@ -81,7 +81,11 @@ class DenseCRF:
         self._scores = scores.clamp_(min=IMPOSSIBLE)
 
     def addPairwiseEnergy(
-        self, features: ArrayLike, compat: ArrayLike, kernel: int = DIAG_KERNEL, normalization: int = NORMALIZE_SYMMETRIC
+        self,
+        features: ArrayLike,
+        compat: ArrayLike,
+        kernel: int = DIAG_KERNEL,
+        normalization: int = NORMALIZE_SYMMETRIC,
     ) -> None:
         """`kernel` has no effect, as in pydensecrf."""
         values, mix = _floats(features), self._affinity(compat)
@@ -89,7 +93,10 @@ class DenseCRF:
             raise ValueError(f"Bad shape for pairwise energy: need (d, {self._points}), got {tuple(values.shape)}")
         if not values.isfinite().all():
             raise ValueError("the features hold NaN or infinity")
-        name, real = _NORMALIZATIONS[NormalizationType(normalization)], pad(values.new_ones(1, self._points), (0, self._extra))
+        name, real = (
+            _NORMALIZATIONS[NormalizationType(normalization)],
+            pad(values.new_ones(1, self._points), (0, self._extra)),
+        )
         self._filters.append(lattice_filter(pad(values[None], (0, self._extra)), None, name, real).mixed_by(mix))
 
     def inference(self, niter: int) -> np.ndarray:
@@ -124,12 +131,29 @@ class DenseCRF:
         """A number rewards agreement, whereas vectors and matrices are costs."""
         values = _floats(compat)
         if values.shape != (self._labels,) * min(values.dim(), 2) or not values.isfinite().all():
-            raise ValueError(f"compat must be a finite number, {self._labels} of them, or a square of them; got shape {tuple(values.shape)}")
-        return values.expand(self._labels) if values.dim() == 0 else -values if values.dim() == 1 else -(values + values.T) / 2
+            raise ValueError(
+                f"compat must be a finite number, {self._labels} of them, or a square of them; got shape {tuple(values.shape)}"
+            )
+        return (
+            values.expand(self._labels)
+            if values.dim() == 0
+            else -values
+            if values.dim() == 1
+            else -(values + values.T) / 2
+        )
 
     def _problem(self, marginals: Tensor | None = None) -> Problem:
-        scores = torch.zeros(1, self._points + self._extra, self._labels, dtype=torch.float32) if self._scores is None else self._scores
-        return Problem(scores, [DensePairwise(self._filters, False)] if self._filters else [], start_marginals=marginals, dense=True)
+        scores = (
+            torch.zeros(1, self._points + self._extra, self._labels, dtype=torch.float32)
+            if self._scores is None
+            else self._scores
+        )
+        return Problem(
+            scores,
+            [DensePairwise(self._filters, False)] if self._filters else [],
+            start_marginals=marginals,
+            dense=True,
+        )
 
 
 def _y_first(sxy: Bandwidths) -> list[float]:
@@ -144,7 +168,9 @@ class DenseCRF2D(DenseCRF):
     def addPairwiseGaussian(
         self, sxy: Bandwidths, compat: ArrayLike, kernel: int = DIAG_KERNEL, normalization: int = NORMALIZE_SYMMETRIC
     ) -> None:
-        self.addPairwiseEnergy(create_pairwise_gaussian(_y_first(sxy), self._shape)[::-1], compat, kernel, normalization)
+        self.addPairwiseEnergy(
+            create_pairwise_gaussian(_y_first(sxy), self._shape)[::-1], compat, kernel, normalization
+        )
 
     def addPairwiseBilateral(
         self,
@@ -158,6 +184,8 @@ class DenseCRF2D(DenseCRF):
         """`rgbim` is (h,w,3) in the unit of `srgb`; any dtype and any number of channels will do."""
         image = np.atleast_3d(rgbim)
         if image.ndim != 3 or image.shape[:2] != self._shape:
-            raise ValueError(f"Bad shape for pairwise bilateral: need {(*self._shape, 3)}, got {image.shape}; DenseCRF2D takes the width first")
+            raise ValueError(
+                f"Bad shape for pairwise bilateral: need {(*self._shape, 3)}, got {image.shape}; DenseCRF2D takes the width first"
+            )
         features = create_pairwise_bilateral(_y_first(sxy), srgb, image, chdim=2)
         self.addPairwiseEnergy(features[[1, 0, *range(2, len(features))]], compat, kernel, normalization)

@@ -31,7 +31,9 @@ def unary_from_labels(labels: ArrayLike, n_labels: int, gt_prob: float, zero_uns
         raise _OutOfRange(f"gt_prob must lie in (0, 1), got {gt_prob}")
     classes = np.asarray(labels).astype(np.int64).ravel() - zero_unsure
     if classes.max(initial=0) >= n_labels:
-        raise IndexError(f"label {classes.max() + zero_unsure} is too large for {n_labels} labels with zero_unsure={zero_unsure}")
+        raise IndexError(
+            f"label {classes.max() + zero_unsure} is too large for {n_labels} labels with zero_unsure={zero_unsure}"
+        )
     energy = np.full((n_labels, len(classes)), -np.log((1 - gt_prob) / max(n_labels - 1, 1)), np.float32)
     energy[classes, np.arange(len(classes))] = -np.log(gt_prob)
     if zero_unsure:

@@ -77,7 +77,9 @@ def build_lattice(features: Tensor, mask: Tensor | None) -> Lattice:
             return 0
         return 1
 
-    described = c.Features(at(features), at(mask), at(feature_scales(dims, features)), at(lows), at(highs), *features.shape)
+    described = c.Features(
+        at(features), at(mask), at(feature_scales(dims, features)), at(lows), at(highs), *features.shape
+    )
     c.call("crf_build_lattice", described, lattice, c.Allocator(allocate))
     if not lattice.source_count:
         arrays |= {name: arrays[name].new_empty(0) for name in ("sources", "source_weights")}

@@ -29,7 +29,9 @@ def _embed(features: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor, Tenso
     residuals, ascending, weights = (features.new_empty(batch, points, corners) for _ in range(3))
     nearest, ranks = (torch.empty_like(weights, dtype=dtype) for dtype in (torch.int32, torch.uint8))
     excess, scales, entries = features.new_empty(total), feature_scales(dims, features), total * corners
-    on_lanes(embedding.locate, total, features, mask, scales, nearest, residuals, excess, total, points, dims, 1 / corners)
+    on_lanes(
+        embedding.locate, total, features, mask, scales, nearest, residuals, excess, total, points, dims, 1 / corners
+    )
     on_lanes(embedding.rank, entries, residuals, excess, nearest, ranks, ascending, entries, corners, 1 / corners)
     on_lanes(embedding.weigh, entries, ascending, mask, weights, entries, corners)
     return nearest, ranks, weights
@@ -42,7 +44,17 @@ def build_lattice(features: Tensor, mask: Tensor | None) -> Lattice:
 def embedding_adjoint(weight_gradient: Tensor, ranks: Tensor) -> Tensor:
     batch, points, corners = ranks.shape
     out, scales = weight_gradient.new_empty(batch, corners - 1, points), feature_scales(corners - 1, weight_gradient)
-    on_lanes(embedding.embedding_adjoint, batch * points, weight_gradient, ranks, scales, out, batch * points, points, corners - 1)
+    on_lanes(
+        embedding.embedding_adjoint,
+        batch * points,
+        weight_gradient,
+        ranks,
+        scales,
+        out,
+        batch * points,
+        points,
+        corners - 1,
+    )
     return out
 
 
@@ -51,11 +63,15 @@ def _blurred(lattice: Lattice, values: Tensor, pre: Tensor | None, transposed: b
         raise ValueError("this lattice was built by the native back end; run the backward pass on the same one")
     (corners, _, count), channels, fan = lattice.neighbours.shape, values.shape[-1], lattice_kernels.FAN.value
     blocks, groups = len(lattice.sources) // fan, len(lattice.sources) // fan**2
-    block_sums, group_sums, rows, spare = (values.new_empty(max(size, 1), channels) for size in (blocks, groups, count, count))
+    block_sums, group_sums, rows, spare = (
+        values.new_empty(max(size, 1), channels) for size in (blocks, groups, count, count)
+    )
     entries = values.contiguous(), pre, lattice.sources, lattice.source_weights
     on_tiles(lattice_kernels.sum_blocks, blocks, channels, *entries, block_sums, blocks, channels)
     on_tiles(lattice_kernels.sum_groups, groups, channels, block_sums, group_sums, groups, channels)
-    on_tiles(lattice_kernels.splat, count, channels, *entries, lattice.offsets, block_sums, group_sums, rows, count, channels)
+    on_tiles(
+        lattice_kernels.splat, count, channels, *entries, lattice.offsets, block_sums, group_sums, rows, count, channels
+    )
     for axis in reversed(range(corners)) if transposed else range(corners):
         on_tiles(lattice_kernels.blur, count, channels, rows, *lattice.neighbours[axis], spare, count, channels)
         rows, spare = spare, rows

@@ -40,7 +40,9 @@ def on_lanes(kernel: Any, count: int, *arguments: Any) -> None:
     launch(kernel, triton.cdiv(count, LANES), *arguments, BLOCK=LANES)
 
 
-def on_tiles(kernel: Any, rows: int, channels: int, *arguments: Any, whole_rows: bool = False, **constants: Any) -> None:
+def on_tiles(
+    kernel: Any, rows: int, channels: int, *arguments: Any, whole_rows: bool = False, **constants: Any
+) -> None:
     """A few tile shapes serve every channel count, so a new count rarely compiles anything."""
     columns = min(triton.next_power_of_2(channels), MAX_COLUMNS)
     height = min(TILE // columns, 128)

@@ -81,7 +81,9 @@ def embedding_adjoint(gradient, ranks, scales, out, total, points, dims, BLOCK: 
     for j in range(dims + 1):
         place = dims - tl.load(ranks + row + j, inside, 0).to(tl.int32)
         following = tl.where(place == dims, 0, place + 1)
-        own = (tl.load(gradient + row + place, inside, 0.0) - tl.load(gradient + row + following, inside, 0.0)) / (dims + 1)
+        own = (tl.load(gradient + row + place, inside, 0.0) - tl.load(gradient + row + following, inside, 0.0)) / (
+            dims + 1
+        )
         scale = tl.load(scales + j - 1, j > 0, 0.0)
         tl.store(column + (j - 1 + tl.zeros_like(point)) * points, (earlier - j * own) * scale, inside & (j > 0))
         earlier += own

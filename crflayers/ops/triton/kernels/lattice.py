@@ -26,7 +26,9 @@ def _entry_rows(values, pre, sources, source_weights, entry, column, channels, w
 def sum_blocks(values, pre, sources, source_weights, out, blocks, channels, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
     """A block that spans several vertices is never used, so its rows are not read."""
     block, column, exists, inside = tile(blocks, channels, ROWS, COLUMNS)
-    marks = tl.load(sources + block * FAN + tl.arange(0, FAN)[None, :], exists & (tl.arange(0, FAN)[None, :] < FAN - 1), 0)
+    marks = tl.load(
+        sources + block * FAN + tl.arange(0, FAN)[None, :], exists & (tl.arange(0, FAN)[None, :] < FAN - 1), 0
+    )
     wanted = exists & (tl.min(marks, 1, keep_dims=True) >= 0)
     total = tl.zeros([ROWS, COLUMNS], tl.float32)
     for k in range(tl.max(wanted.to(tl.int32)) * FAN):
@@ -52,7 +54,20 @@ def _split(begin, end):
 
 
 @kernel
-def splat(values, pre, sources, source_weights, offsets, block_sums, group_sums, out, count, channels, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
+def splat(
+    values,
+    pre,
+    sources,
+    source_weights,
+    offsets,
+    block_sums,
+    group_sums,
+    out,
+    count,
+    channels,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+):
     vertex, column, exists, inside = tile(count, channels, ROWS, COLUMNS)
     begin = tl.load(offsets + vertex, exists, 0).to(tl.int64)
     end = tl.load(offsets + vertex + 1, exists, 0).to(tl.int64)
@@ -66,7 +81,9 @@ def splat(values, pre, sources, source_weights, offsets, block_sums, group_sums,
         block = tl.where(k < head, first + k, last_group * FAN + k - head)
         total += tl.load(block_sums + block * channels + column, inside & (k < loose), 0.0)
     for k in range(tl.max(last_group - first_group).to(tl.int32)):
-        total += tl.load(group_sums + (first_group + k) * channels + column, inside & (first_group + k < last_group), 0.0)
+        total += tl.load(
+            group_sums + (first_group + k) * channels + column, inside & (first_group + k < last_group), 0.0
+        )
     tl.store(out + vertex * channels + column, total, inside)
 
 
@@ -82,21 +99,39 @@ def blur(values, below, above, out, count, channels, ROWS: tl.constexpr, COLUMNS
 
 
 @triton.jit
-def sliced(blurred, vertices, weights, point, column, exists, inside, corners, channels, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
+def sliced(
+    blurred,
+    vertices,
+    weights,
+    point,
+    column,
+    exists,
+    inside,
+    corners,
+    channels,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+):
     total = tl.zeros([ROWS, COLUMNS], tl.float32)
     for m in range(corners):
         vertex = tl.load(vertices + point * corners + m, exists, 0).to(tl.int64)
-        total += tl.load(weights + point * corners + m, exists, 0.0) * tl.load(blurred + vertex * channels + column, inside, 0.0)
+        total += tl.load(weights + point * corners + m, exists, 0.0) * tl.load(
+            blurred + vertex * channels + column, inside, 0.0
+        )
     return total
 
 
 @kernel
-def vertex_products(blurred, vertices, probe, out, entries, corners, channels, gain, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
+def vertex_products(
+    blurred, vertices, probe, out, entries, corners, channels, gain, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+):
     entry = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
     vertex = tl.load(vertices + entry, entry < entries, 0).to(tl.int64)
     total = tl.zeros([ROWS, COLUMNS], tl.float32)
     for start in range(0, channels, COLUMNS):
         column = start + tl.arange(0, COLUMNS)[None, :]
         inside = (entry < entries) & (column < channels)
-        total += tl.load(blurred + vertex * channels + column, inside, 0.0) * tl.load(probe + entry // corners * channels + column, inside, 0.0)
+        total += tl.load(blurred + vertex * channels + column, inside, 0.0) * tl.load(
+            probe + entry // corners * channels + column, inside, 0.0
+        )
     tl.store(out + entry, gain * tl.sum(total, 1, keep_dims=True), entry < entries)

@@ -9,7 +9,21 @@ from .tiles import kernel, tile
 
 
 @triton.jit
-def _convolved(values, pre, taps, radii, point, column, exists, inside, size, stride, channels, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
+def _convolved(
+    values,
+    pre,
+    taps,
+    radii,
+    point,
+    column,
+    exists,
+    inside,
+    size,
+    stride,
+    channels,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+):
     """Along the axis on which neighbours are `stride` points apart. The radius is read on the device."""
     radius = tl.load(radii)
     position = point // stride % size
@@ -56,7 +70,9 @@ def combine(
         if gain is not None:
             total *= tl.load(gain)
     if blurred is not None:
-        part = slice_gain * sliced(blurred, vertices, weights, point, column, exists, inside, corners, channels, ROWS, COLUMNS)
+        part = slice_gain * sliced(
+            blurred, vertices, weights, point, column, exists, inside, corners, channels, ROWS, COLUMNS
+        )
         total += _weighted(part, lattice_post, lattice_mix, point, column, exists, channels)
     if lines is not None:
         part = _convolved(lines, grid_pre, taps, radii, point, column, exists, inside, size, 1, channels, ROWS, COLUMNS)

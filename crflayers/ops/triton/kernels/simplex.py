@@ -61,7 +61,9 @@ def activate(scores, out, rows, channels, ACTIVATION: tl.constexpr, ROWS: tl.con
     row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
     best = tl.full([ROWS, 1], -float("inf"), tl.float32)
     for start in range(0, channels, COLUMNS):
-        best = tl.maximum(best, tl.max(_piece(scores, row, start, rows, channels, -float("inf"), COLUMNS), 1, keep_dims=True))
+        best = tl.maximum(
+            best, tl.max(_piece(scores, row, start, rows, channels, -float("inf"), COLUMNS), 1, keep_dims=True)
+        )
     threshold = tl.full([ROWS, 1], -1.0, tl.float32)
     support = tl.full([ROWS, 1], float("inf"), tl.float32)
     total = tl.zeros([ROWS, 1], tl.float32)
@@ -82,7 +84,9 @@ def activate(scores, out, rows, channels, ACTIVATION: tl.constexpr, ROWS: tl.con
         support = count
     for start in range(0, channels, COLUMNS):
         piece = _piece(scores, row, start, rows, channels, -float("inf"), COLUMNS) - best
-        result = tl.exp(piece) / total if ACTIVATION == SOFTMAX else tl.maximum(piece - threshold, 0.0) + (total - total)
+        result = (
+            tl.exp(piece) / total if ACTIVATION == SOFTMAX else tl.maximum(piece - threshold, 0.0) + (total - total)
+        )
         _store_piece(out, row, start, rows, channels, result, COLUMNS)
 
 
@@ -92,7 +96,9 @@ def _jacobian_weights(output, ACTIVATION: tl.constexpr):
 
 
 @kernel
-def activation_adjoint(output, gradient, out, rows, channels, ACTIVATION: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr):
+def activation_adjoint(
+    output, gradient, out, rows, channels, ACTIVATION: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+):
     row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
     total = tl.zeros([ROWS, 1], tl.float32)
     weighted = tl.zeros([ROWS, 1], tl.float32)
