@@ -12,7 +12,7 @@ def checked_labels(labels: np.ndarray, classes: int, ignore: int, source: object
     tensor = torch.from_numpy(labels.astype(np.int32))
     if (wrong := (tensor != ignore) & ((tensor < 0) | (tensor >= classes))).any():
         raise ValueError(
-            f"{source} holds label {int(tensor[wrong][0])}, but the classes are 0 to {classes - 1}, and {ignore} is ignored"
+            f"{source} holds label {int(tensor[wrong][0])}, but classes are 0 to {classes - 1}; {ignore} is ignored"
         )
     return tensor
 

@@ -75,7 +75,8 @@ def main() -> None:
     )
     difference = (solutions[5].marginals[0] - torch.from_numpy(nodes.value)).abs().max()
     print(
-        f"\nsize 625: free energy {solutions[5].free_energy.item():.6f}, Clarabel {problem.value:.6f}; marginals within {difference:.0e}"
+        f"\nsize 625: free energy {solutions[5].free_energy.item():.6f}, Clarabel {problem.value:.6f}; "
+        f"marginals within {difference:.0e}"
     )
     print(f"Clarabel takes {times['convex']:.2f} s, {times['convex'] / times['5']:.1f} times as long")
 

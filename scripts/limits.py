@@ -87,7 +87,8 @@ def tiles(folder: Path) -> None:
     image, logits = _mosaic(2400)
     whole, tiled = (crflayers.refine(image, logits, tile_pixels=pixels) for pixels in (10**8, 1000**2))
     print(
-        f"2400×2400: the CRF changes {whole.changed / 2400**2:.3%} of the labels; in tiles, {(whole.labels != tiled.labels).mean():.5%} differ"
+        f"2400×2400: the CRF changes {whole.changed / 2400**2:.3%} of the labels; "
+        f"in tiles, {(whole.labels != tiled.labels).mean():.5%} differ"
     )
     image, logits = _mosaic(8000)
     Image.fromarray(image).save(folder / "image.tif")
@@ -101,7 +102,8 @@ def tiles(folder: Path) -> None:
 
 def report(arguments: list[str]) -> None:
     print(
-        f"8000×8000, 5 classes: {seconds(lambda: command(arguments)):.0f} s, peak {memory('VmHWM') / 1e9:.2f} GB for the whole process"
+        f"8000×8000, 5 classes: {seconds(lambda: command(arguments)):.0f} s, "
+        f"peak {memory('VmHWM') / 1e9:.2f} GB for the whole process"
     )
 
 

@@ -62,7 +62,7 @@ def scene_arrays(seed=0, size=64):
 def outputs_and_gradients(module, *inputs, call=None):
     """The output, and the gradients of a fixed function of it for the float inputs and the learned parameters."""
     inputs = [x.detach().requires_grad_(x.is_floating_point()) for x in inputs]
-    output = (call or module)(*inputs)
+    output = (module if call is None else call)(*inputs)
     probe = torch.arange(output.numel(), device=output.device).view(output.shape).sin()
     leaves = [x for x in (*inputs, *module.parameters()) if x.requires_grad]
     return [output, *torch.autograd.grad((output.exp() * probe).sum(), leaves)]

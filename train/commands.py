@@ -42,7 +42,8 @@ def _restored(config: Config, keys: Sequence[str]) -> tuple[Config, Config | Non
     config = config | {group: _with_overrides(stored, config, group, keys) for group in ("data", "model")}
     if not config["data"]["logits"] and "model" not in keys and not is_built_in(config["model"]):
         raise ValueError(
-            f"{config['checkpoint']} names the code {config['model'].get('_target_')!r}, and a file's code is never run; "
+            f"{config['checkpoint']} names the code {config['model'].get('_target_')!r}, "
+            "and a file's code is never run; "
             "give the same model= options as in training"
         )
     fresh = crf_arguments(config["crf"], config["data"]["num_classes"])
@@ -51,7 +52,8 @@ def _restored(config: Config, keys: Sequence[str]) -> tuple[Config, Config | Non
     changed = {key.split(".")[1].removesuffix("_options") for key in keys if key.startswith("crf.")}
     if changed - {"iterations", "skip", "shortcuts"}:
         raise ValueError(
-            "of a trained CRF only crf.iterations, crf.skip and crf.shortcuts can change; crf=NAME starts an untrained one"
+            "of a trained CRF only crf.iterations, crf.skip and crf.shortcuts can change; "
+            "crf=NAME starts an untrained one"
         )
     return config, arguments | {name: fresh[name] for name in changed}, state
 

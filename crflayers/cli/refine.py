@@ -117,7 +117,10 @@ def _refine_one(args: argparse.Namespace, files: list[Path | None], output: Path
         totals.changed + result.changed,
         totals.pixels + result.labels.size,
     )
-    return f"read {result.kind} of {case.prediction.classes} classes, changed {result.changed:,} pixels ({result.changed / result.labels.size:.2%})"
+    return (
+        f"read {result.kind} of {case.prediction.classes} classes, "
+        f"changed {result.changed:,} pixels ({result.changed / result.labels.size:.2%})"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -139,7 +142,8 @@ def run(args: argparse.Namespace) -> int:
             tqdm.write(f"crflayers: {stem}: {error}", file=sys.stderr)
     if totals.done:
         print(
-            f"refined {totals.done} of {len(pairs)} into {args.output}; {totals.changed / totals.pixels:.2%} of the pixels changed"
+            f"refined {totals.done} of {len(pairs)} into {args.output}; "
+            f"{totals.changed / totals.pixels:.2%} of the pixels changed"
         )
     if totals.counts.any():
         print(f"mIoU {mean_iou(totals.counts[0]):.2f} before, {mean_iou(totals.counts[1]):.2f} after")

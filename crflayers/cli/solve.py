@@ -46,7 +46,8 @@ def run(args: argparse.Namespace) -> int:
         solution = solve(model, solver, args.iterations, on_step=progress.update, **options)
     if solution.energy.isinf():
         raise ValueError(
-            f"{solver} found no labelling of {args.file} with non-zero probability; try --restarts, or check the evidence"
+            f"{solver} found no labelling of {args.file} with non-zero probability; try --restarts, "
+            "or check the evidence"
         )
     print(f"{solver}: energy {solution.energy:.6f}, free energy {solution.free_energy:.6f}", file=sys.stderr)
     if args.output:

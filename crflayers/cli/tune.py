@@ -50,7 +50,10 @@ def _verdict(scores: dict[str, float]) -> str:
     if max(scores["tuned"], scores["start"]) <= scores["network"]:
         return "The CRF does not help on the held-out images."
     if scores["tuned"] < scores["start"]:
-        return "The starting parameters did better than the tuned ones on the held-out images: keep them, or tune on more images."
+        return (
+            "The starting parameters did better than the tuned ones on the held-out images: keep them, "
+            "or tune on more images."
+        )
     return f"The tuned CRF gains {scores['tuned'] - scores['network']:.2f} points on the held-out images."
 
 

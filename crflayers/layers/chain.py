@@ -82,7 +82,8 @@ class _StructuredCRF(nn.Module):
     def _mask(self, emissions: Tensor, mask: Tensor | None) -> Tensor:
         if emissions.dim() != 3 or emissions.shape[2] != self.num_tags or not emissions.is_floating_point():
             raise ValueError(
-                f"emissions must be floats (batch, steps, {self.num_tags}), got {emissions.dtype} {tuple(emissions.shape)}"
+                f"emissions must be floats (batch, steps, {self.num_tags}), "
+                f"got {emissions.dtype} {tuple(emissions.shape)}"
             )
         if emissions.shape[1] == 0:
             raise ValueError("emissions need at least one step; mask it to get empty rows")
@@ -90,7 +91,8 @@ class _StructuredCRF(nn.Module):
             return emissions.new_ones(emissions.shape[:2], dtype=torch.bool)
         if mask.shape != emissions.shape[:2]:
             raise ValueError(
-                f"mask {tuple(mask.shape)} must be (batch, steps) of emissions {tuple(emissions.shape)}; both are batch first"
+                f"mask {tuple(mask.shape)} must be (batch, steps) of emissions {tuple(emissions.shape)}; "
+                "both are batch first"
             )
         return mask.bool()
 
@@ -239,6 +241,7 @@ class TreeCRF(_StructuredCRF):
         parents = torch.as_tensor(parents, device=mask.device)
         if parents.is_floating_point() or parents.shape not in (mask.shape, mask.shape[1:]):
             raise ValueError(
-                f"parents must be integers of shape {tuple(mask.shape)} or {tuple(mask.shape[1:])}, got {tuple(parents.shape)}"
+                f"parents must be integers of shape {tuple(mask.shape)} or {tuple(mask.shape[1:])}, "
+                f"got {tuple(parents.shape)}"
             )
         return Tree(transitions, parents.long().expand_as(mask), mask)

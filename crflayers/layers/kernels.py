@@ -44,7 +44,7 @@ def _in_pixels(sigma: Positive, name: str, guide: Guide) -> Tensor:
 
 
 class Kernel(nn.Module):
-    """`weight` is one number or one per class; a positive one smooths. See `permutohedral_filter` for `normalization`."""
+    """`weight` is one number or one per class, positive to smooth. `normalization` is that of the filters."""
 
     def __init__(self, weight: Numbers, normalization: str) -> None:
         super().__init__()

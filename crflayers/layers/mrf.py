@@ -92,9 +92,9 @@ class PairwiseMRF:
         if evidence.shape[-1:] != (nodes,) or evidence.is_floating_point():
             raise ValueError(f"evidence must be integers of shape (..., {nodes}), got {tuple(evidence.shape)}")
         if (wrong := evidence >= self.label_counts).any():
-            node = int(wrong.nonzero()[0, -1])
+            node, label = int(wrong.nonzero()[0, -1]), int(evidence[wrong][0])
             raise ValueError(
-                f"evidence gives node {node} label {int(evidence[wrong][0])}, but it has {int(self.label_counts[node])} labels"
+                f"evidence gives node {node} label {label}, but it has {int(self.label_counts[node])} labels"
             )
         return evidence
 

@@ -73,7 +73,7 @@ class PiecewiseConstantMFA(_Restoration):
     """prior(t) = −b/√(2πT) · exp(−t²/2T), with b = `strength` (learnable) and T falling from `hot` to `cold`."""
 
     def __init__(
-        self, strength: float = 0.7, *, hot: float = 1.0, cold: float = 0.01, iterations: int = 100, scale: float = 1.0
+        self, strength: float = 0.7, *, hot: float = 0.6, cold: float = 0.08, iterations: int = 100, scale: float = 1.0
     ) -> None:
         super().__init__(iterations, scale)
         self.strength, self.temperatures = Positive(strength, "strength").requires_grad_(), _temperatures(hot, cold)
@@ -98,10 +98,10 @@ class WeakMembraneMFA(_Membrane):
 
     def __init__(
         self,
-        smoothness: float = 3.0,
-        edge_cost: float = 0.5,
+        smoothness: float = 4.0,
+        edge_cost: float = 0.3,
         *,
-        hot: float = 10.0,
+        hot: float = 20.0,
         cold: float = 0.1,
         iterations: int = 100,
         scale: float = 1.0,
@@ -132,8 +132,8 @@ class GNC(_Membrane):
 
     def __init__(
         self,
-        smoothness: float = 3.0,
-        edge_cost: float = 0.5,
+        smoothness: float = 5.0,
+        edge_cost: float = 1.2,
         *,
         final_p: float = 0.02,
         iterations: int = 100,

@@ -72,14 +72,14 @@ class EntropicFrankWolfe(FrankWolfe):
     """p = softmax(−∇E(x)/λ): mean field at temperature λ = `regularization`."""
 
     def __init__(self, regularization: float = 0.7, step: Step = None) -> None:
-        super().__init__(Entropic(regularization), step)
+        super().__init__(Entropic(float(regularization)), step)
 
 
 class EuclideanFrankWolfe(FrankWolfe):
     """p = Π(−∇E(x)/λ), with Π the projection on the simplex and λ = `regularization`."""
 
     def __init__(self, regularization: float = 1.0, step: Step = None) -> None:
-        super().__init__(Euclidean(regularization), step)
+        super().__init__(Euclidean(float(regularization)), step)
 
 
 def convexified(solver: Solver, problem: Problem) -> Problem:

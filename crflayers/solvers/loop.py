@@ -53,6 +53,14 @@ def check_iterations(iterations: int) -> int:
     return iterations
 
 
+def _checkpointed(steps: Callable[[State, int, int], State], state: State, begin: int, end: int) -> State:
+    def from_tensors(marginals: Tensor, scores: Tensor | None, *memory: Tensor) -> State:
+        return steps(State(marginals, scores, memory), begin, end)
+
+    # An enclosing checkpoint can free tensor arguments, but not tensors inside a tuple.
+    return checkpoint(from_tensors, state.marginals, state.scores, *state.memory, use_reentrant=False)
+
+
 def iterate(
     problem: Problem,
     solver: Solver,
@@ -79,14 +87,14 @@ def iterate(
     def halve(state: State, begin: int, end: int) -> State:
         while end - begin > _BLOCK:
             middle = (begin + end) // 2
-            state, begin = checkpoint(halve, state, begin, middle, use_reentrant=False), middle
+            state, begin = _checkpointed(halve, state, begin, middle), middle
         return in_blocks(state, begin, end)
 
     def in_blocks(state: State, begin: int, end: int) -> State:
         if solver.keeps_little or not problem.dense:
             return advance(state, begin, end)
         for first in range(begin, end, _BLOCK):
-            state = checkpoint(advance, state, first, min(first + _BLOCK, end), use_reentrant=False)
+            state = _checkpointed(advance, state, first, min(first + _BLOCK, end))
         return state
 
     with holding_scratch(problem.scores):

@@ -56,4 +56,7 @@ def as_solver(solver: SolverSpec) -> Solver:
     known = list(inspect.signature(SOLVERS[name]).parameters)
     if unknown := [option for option in options if option not in known]:
         raise ValueError(f"solver {name} has no option {unknown[0]!r}; it takes {', '.join(known) or 'none'}")
-    return SOLVERS[name](**options)
+    try:
+        return SOLVERS[name](**options)
+    except TypeError as error:
+        raise ValueError(f"bad options {options} for solver {name}: {error}") from None

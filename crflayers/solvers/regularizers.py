@@ -53,7 +53,7 @@ class WeightedRegularizer(Regularizer):
 
     def __init__(self, weight: float | None = None) -> None:
         super().__init__()
-        self.weight = None if weight is None else Positive(float(weight), "regularization")
+        self.weight = None if weight is None else Positive(weight, "regularization")
 
     def strong_convexity(self, like: Tensor) -> Tensor:
         return like.new_ones(()) if self.weight is None else self.weight(like)

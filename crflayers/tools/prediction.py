@@ -75,9 +75,7 @@ class Prediction:
         if size != self.shape and sorted(size) == sorted(self.shape):
             raise ValueError(f"the prediction is {size} and the image {self.shape}: height and width look swapped")
         if canvas is None and any(a > b for a, b in zip(size, self.shape, strict=True)):
-            raise ValueError(
-                f"the prediction {size} is larger than the image {self.shape}; crop or resize it as the network's input was"
-            )
+            raise ValueError(f"the prediction {size} is larger than the image {self.shape}; crop or resize it to match")
         self.kind = self._checked_kind(kind)
         self.classes = self._mask_classes(num_classes) if self.kind == "mask" else max(len(self.array), 2)
         if num_classes is not None and max(num_classes, 2) != self.classes:
@@ -105,7 +103,7 @@ class Prediction:
         if kind == "auto":
             if in_unit_range and not sums_to_one and self.array.dtype.kind == "f":
                 raise ValueError(
-                    "the prediction lies in 0 to 1 but does not sum to 1: say whether its kind is logits or probabilities"
+                    "the prediction lies in 0 to 1 but does not sum to 1: give its kind, logits or probabilities"
                 )
             kind = "mask" if whole else "probabilities" if sums_to_one else "logits"
             self.full_scale = self.full_scale if kind == "probabilities" else 1.0
@@ -125,7 +123,7 @@ class Prediction:
             self.full_scale, values = 255.0, {0, 1}
         if min(values, default=0) < 0 or max(values, default=0) >= max(num_classes or MAX_CLASSES, 2):
             raise ValueError(
-                f"the mask holds labels from {min(values)} to {max(values)}, outside 0 to {(num_classes or MAX_CLASSES) - 1}"
+                f"the mask holds labels {min(values)} to {max(values)}, not 0 to {(num_classes or MAX_CLASSES) - 1}"
             )
         return max(num_classes or max(values, default=0) + 1, 2)
 

@@ -53,18 +53,14 @@ def as_crf(crf: CRFSpec, classes: int, **overrides: Any) -> DenseCRF:
 
 def channels_last(image: np.ndarray, prediction_shape: Sequence[int], axes: int | None) -> np.ndarray:
     """(*spatial, channels). Three axes are a volume if `axes` says so, or if the last is too long for channels."""
+    scores = tuple(
+        prediction_shape[1:] if len(prediction_shape) == 4 and prediction_shape[0] == 1 else prediction_shape
+    )
     if image.ndim == 3 and axes != 3:
-        trailing = tuple(prediction_shape[-2:])
-        if (
-            image.shape[0] <= 4 < image.shape[2]
-            and trailing == image.shape[1:]
-            and len(prediction_shape) <= 3
-            and tuple(prediction_shape) != image.shape
-        ):
+        channels_first = image.shape[0] <= 4 < image.shape[2] and scores[-2:] == image.shape[1:]
+        if channels_first and len(scores) <= 3:
             return np.moveaxis(image, 0, -1)
-        shapes = tuple(prediction_shape[-3:]), tuple(prediction_shape[:3])
-        is_volume = len(prediction_shape) == 4 and prediction_shape[0] > 1 and image.shape in shapes
-        axes = axes or (3 if image.shape[2] > 16 or is_volume else 2)
+        axes = axes or (3 if image.shape[2] > 16 or len(scores) > 3 else 2)
     axes = axes or min(image.ndim, 3)
     if image.ndim not in (axes, axes + 1) or not 1 <= axes <= 3 or image.size == 0:
         raise ValueError(

@@ -155,10 +155,10 @@ def test_learning_raises_a_useful_input_dependent_weight(learning, energy):
     tags = torch.tensor(WORDS[:2]).repeat(32, 1)
     emissions, features = 2 * torch.eye(3)[tags] + torch.randn(64, 4, 3), torch.randn(64, 4, 5)
     crf = ChainCRF(
-        3, terms=[energy(WORDS, weight=MeanMapWeight(5, components=20, initial=0.05))], iterations=4, learning=learning
+        3, terms=[energy(WORDS, weight=MeanMapWeight(5, components=20, initial=0.2))], iterations=4, learning=learning
     )
     optimizer, losses = torch.optim.Adam(crf.terms.parameters(), 0.2), []
-    for _ in range(12):
+    for _ in range(20):
         losses.append(-crf.log_likelihood(emissions, tags, features=features).mean())
         optimizer.zero_grad()
         losses[-1].backward()

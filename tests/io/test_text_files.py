@@ -72,7 +72,7 @@ def test_a_broken_model_says_where(tmp_path, text, message):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("1 0 2", "variable 0"), ("2 0 1 0 0", "twice"), ("2 1 0 1 1 0 0", "follow the end")]
+    ("text", "message"), [("1 0 2", "variable 0"), ("2 0 1 0 0", "twice"), ("1 0 1 1 0", "follow the end")]
 )
 def test_broken_evidence(tmp_path, text, message):
     with pytest.raises(ValueError, match=rf"b\.evid, line 1.*{message}"):

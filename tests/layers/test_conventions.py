@@ -79,8 +79,9 @@ def test_nothing_is_made_on_the_wrong_device(solver):
     inputs = *random_input(device="meta"), torch.ones(2, 5, 6, dtype=torch.bool, device="meta")
     assert all(result.is_meta for result in outputs_and_gradients(layer(solver).to("meta"), *inputs))
     crf = layer(solver)
+    shapes = {name: t.shape for name, t in crf.state_dict().items()}
     with FakeTensorMode(), torch.no_grad():
-        state = {name: torch.empty(t.shape, device="cuda") for name, t in crf.state_dict().items()}
+        state = {name: torch.empty(shape, device="cuda") for name, shape in shapes.items()}
         output = torch.func.functional_call(
             crf, state, tuple(torch.empty(t.shape, dtype=t.dtype, device="cuda") for t in inputs)
         )

@@ -52,7 +52,10 @@ def test_without_the_compiled_library_torch_serves_with_one_warning(tmp_path):
 def test_every_instruction_set_matches_the_reference(name):
     if native.c.INSTRUCTION_SETS.index(name) >= native.c.INSTRUCTION_SETS.index(native.c.instruction_set):
         pytest.skip("this processor has no other instruction set to try")
-    code = f"import pytest, sys, crflayers.ops.native as n; assert '{name}' in n.description; sys.exit(pytest.main(sys.argv[1:]))"
+    code = (
+        f"import pytest, sys, crflayers.ops.native as n; assert '{name}' in n.description; "
+        "sys.exit(pytest.main(sys.argv[1:]))"
+    )
     result = python(
         "-c",
         code,

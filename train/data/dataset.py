@@ -32,7 +32,8 @@ def make_source(config: Config) -> Source:
     source = _SOURCES[config["name"]](config)
     if len(source.class_names) != config["num_classes"] or not 2 <= config["num_classes"] <= IGNORE:
         raise ValueError(
-            f"data.num_classes is {config['num_classes']}; it must count the data's classes, background included, from 2 to 255"
+            f"data.num_classes is {config['num_classes']}; it must count the data's classes, "
+            "background included, from 2 to 255"
         )
     return source
 

@@ -10,7 +10,10 @@ from crflayers.io.folders import files_by_stem, read_names
 
 from .source import Config, Sample, Source, find_root, lookup
 
-TREE = "images/ and masks/, alone or with SPLIT.txt beside them; or images/SPLIT/ and masks/SPLIT/; or SPLIT/images/ and SPLIT/masks/"
+TREE = (
+    "images/ and masks/, alone or with SPLIT.txt beside them; or images/SPLIT/ and masks/SPLIT/; "
+    "or SPLIT/images/ and SPLIT/masks/"
+)
 SPLITS = ("train", "val", "test")
 
 

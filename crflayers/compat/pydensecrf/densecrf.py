@@ -132,7 +132,8 @@ class DenseCRF:
         values = _floats(compat)
         if values.shape != (self._labels,) * min(values.dim(), 2) or not values.isfinite().all():
             raise ValueError(
-                f"compat must be a finite number, {self._labels} of them, or a square of them; got shape {tuple(values.shape)}"
+                f"compat must be a finite number, {self._labels} of them, or a square of them; "
+                f"got shape {tuple(values.shape)}"
             )
         return (
             values.expand(self._labels)
@@ -185,7 +186,8 @@ class DenseCRF2D(DenseCRF):
         image = np.atleast_3d(rgbim)
         if image.ndim != 3 or image.shape[:2] != self._shape:
             raise ValueError(
-                f"Bad shape for pairwise bilateral: need {(*self._shape, 3)}, got {image.shape}; DenseCRF2D takes the width first"
+                f"Bad shape for pairwise bilateral: need {(*self._shape, 3)}, got {image.shape}; "
+                "DenseCRF2D takes the width first"
             )
         features = create_pairwise_bilateral(_y_first(sxy), srgb, image, chdim=2)
         self.addPairwiseEnergy(features[[1, 0, *range(2, len(features))]], compat, kernel, normalization)
