@@ -32,6 +32,11 @@ def hardware() -> str:
     )
 
 
+def memory(field: str) -> int:
+    """From Linux's account of this process, in bytes."""
+    return 1024 * int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0])
+
+
 def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()

@@ -1,6 +1,5 @@
 """Large inputs: `refusals` beyond the limits under a memory cap; `tiles` for an 8000×8000 image."""
 
-import re
 import resource
 import struct
 import subprocess
@@ -19,14 +18,9 @@ import crflayers
 from crflayers.cli import main as command
 from crflayers.io.images import read_image
 
-from .common import hardware, parser, print_table, seconds
+from .common import hardware, memory, parser, print_table, seconds
 
 SPARE_BYTES = 300 << 20
-
-
-def memory(field: str) -> int:
-    """From Linux's account of this process, in bytes."""
-    return 1024 * int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def _huge_png(path: Path, side: int) -> Path:

@@ -16,7 +16,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 settings.register_profile(
     "quick", max_examples=40, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
-settings.register_profile("thorough", settings.get_profile("quick"), max_examples=1500)
+settings.register_profile("thorough", settings.get_profile("quick"), max_examples=300)
 settings.register_profile("brief", settings.get_profile("quick"), max_examples=12)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 

@@ -7,6 +7,7 @@ from hydra.utils import instantiate
 
 from crflayers import DenseCRF
 from crflayers.io.settings import preset_or_file
+from crflayers.layers.kernels import as_kernel
 
 from . import networks
 from .weights import load_weights, read_weights
@@ -47,15 +48,21 @@ def build_network(model: Config, classes: int, *, load: bool = True) -> networks
     return networks.Network(module, classes, **wrapper)
 
 
+def _per_class(kernel: Config, classes: int) -> Config:
+    return kernel | {"weight": as_kernel(kernel).weight.expand(classes).tolist()}
+
+
 def crf_arguments(crf: Config, classes: int) -> Config | None:
     """The keyword arguments of DenseCRF as plain data, or None for `crf=none`."""
-    arguments = {key: value for key, value in crf.items() if key not in ("file", "solver_options", "kernels")}
+    arguments = {key: value for key, value in crf.items() if key not in ("file", "solver_options", "per_class")}
     if arguments.get("solver") is None:
         return None
     arguments["kernels"] = [kernel for kernel in crf["kernels"].values() if kernel]
     arguments["solver"] = {"name": crf["solver"], **crf["solver_options"]}
     if crf["file"]:
         arguments |= preset_or_file(crf["file"])
+    if crf["per_class"]:
+        arguments["kernels"] = [_per_class(kernel, classes) for kernel in arguments["kernels"]]
     if arguments["skip"] == "unless_mf":
         solver = arguments["solver"]
         arguments["skip"] = (solver if isinstance(solver, str) else solver["name"]) != "mf"

@@ -102,12 +102,15 @@ def _run_job(command: str, program: str, given: DictConfig) -> int:
 
 
 def run(command: str, arguments: Sequence[str]) -> int:
-    statuses, original = [0], sys.argv
+    statuses, original, mistakes = [0], sys.argv, list[Exception]()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise instead of printing a traceback
 
     @hydra.main(CONFIGS, "config", version_base="1.3")
     def job(config: DictConfig) -> None:
-        statuses.append(_run_job(command, original[0], config))
+        try:
+            statuses.append(1 if mistakes else _run_job(command, original[0], config))
+        except (ValueError, OSError, FloatingPointError, OmegaConfBaseException) as error:
+            mistakes.append(error)  # Hydra would print a report of its own
 
     try:
         sys.argv = [
@@ -115,6 +118,8 @@ def run(command: str, arguments: Sequence[str]) -> int:
             *sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun")),
         ]
         job()
+        if mistakes:
+            raise mistakes[0]
     except (HydraException, OmegaConfBaseException) as error:
         raise ValueError(str(error).partition("Config search path")[0].partition("full_key")[0]) from error
     except (ValueError, OSError) as error:

@@ -4,6 +4,7 @@ iterations: 5
 kernels:
   bilateral: {type: bilateral, sigma_space: 40, sigma_color: 5, weight: 4}
   spatial: {type: spatial, sigma: 1.5, weight: 2}
+per_class: false  # one weight per kernel and class
 compatibility: potts
 compatibility_noise: 0.0
 learn: [weights, compatibility]

@@ -74,7 +74,13 @@ class DenseCRF(nn.Module):
         self.num_classes, self.iterations = num_classes, check_iterations(iterations)
         self.solver = as_solver(solver)
         if self.solver.needs_sparse_graph:
-            name = solver if isinstance(solver, str) else type(self.solver).__name__
+            name = (
+                solver["name"]
+                if isinstance(solver, Mapping)
+                else solver
+                if isinstance(solver, str)
+                else type(solver).__name__
+            )
             raise ValueError(f"{name} cannot run on a dense CRF: {self.solver.needs_sparse_graph}")
         self.kernels: Any = nn.ModuleList(
             [BilateralKernel(), SpatialKernel()] if kernels is None else map(as_kernel, kernels)
@@ -169,7 +175,8 @@ class DenseCRF(nn.Module):
         """
         with full_precision(logits):
             planes, guide = self._prepare(logits, image, mask, spacing)
-            problem = self._problem(log_prior(_without_padding(planes, guide)), None, guide, self._mixes(guide))
+            rows = log_prior(_without_padding(planes, guide)).mT.contiguous()
+            problem = self._problem(rows, None, guide, self._mixes(guide))
             solution = run(
                 problem, self.solver, self.iterations, tolerance=tolerance, trace=trace, recompute=self.recompute
             )
@@ -245,18 +252,15 @@ class DenseCRF(nn.Module):
     ) -> Tensor:
         """The general path: differentiable, traceable, on any device."""
         prior = log_prior(_without_padding(planes, guide))
-        if selection is None:
-            state = self._solve(prior, None, guide, mixes, None)
-            result = state.marginals if state.scores is None else state.scores
-            posterior = log_posterior(prior, result, state.scores is not None, self.skip)
-        else:
-            kept = prior[..., selection.kept]
-            x = self._solve(kept, kept.exp(), guide, mixes, selection).marginals
-            others = prior - math.log(2) if self.skip else torch.full_like(prior, math.log(torch.finfo(x.dtype).tiny))
-            posterior = (others + 0 * x[..., :1]).index_copy(
-                -1, selection.kept, log_posterior(kept, x, False, self.skip)
-            )
-        return restore_impossible(posterior.mT, planes)
+        kept = prior if selection is None else prior.index_select(1, selection.kept)
+        rows = kept.mT.contiguous()
+        state = self._solve(rows, None if selection is None else rows.exp(), guide, mixes, selection)
+        result = (state.marginals if state.scores is None else state.scores).mT.contiguous()
+        posterior = log_posterior(kept, result, state.scores is not None, self.skip)
+        if selection is not None:  # the other labels are exactly zero in x*, unless it is NaN
+            others = 0 * result[:, :1] + (prior - math.log(2) if self.skip else math.log(torch.finfo(rows.dtype).tiny))
+            posterior = others.expand_as(prior).index_copy(1, selection.kept, posterior)
+        return restore_impossible(posterior, planes)
 
     def extra_repr(self) -> str:
         return f"num_classes={self.num_classes}, iterations={self.iterations}, skip={self.skip}"

@@ -1,18 +1,23 @@
 """The `torch.library` operators: their schemas, their shapes, and the call into a back end.
 
-`gradients` gives the differentiable ones their backward passes. The adjoint operators have none,
-so a second derivative raises.
+`gradients` gives them their backward passes.
 """
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
-from torch.library import custom_op
+from torch.library import Library, register_fake
 
 from .backends import run
 from .structures import Grid, Lattice, Message, Weighting
 
 Tensors = list[Tensor]
+_library = Library("crflayers", "DEF")
 
 
 def flatten(m: Message) -> tuple:
@@ -23,7 +28,7 @@ def flatten(m: Message) -> tuple:
     return *differentiable, structure, taps, list(shape), m.transposed, m.activation
 
 
-def unflatten(*arguments) -> Message:  # type: ignore[no-untyped-def]
+def unflatten(*arguments: Any) -> Message:
     values, base, gain, weights, *_, structure, taps, shape, transposed, activation = arguments
     lattice = None if weights is None else Lattice(weights, *structure)
     grid = None if arguments[7] is None else Grid(tuple(shape), arguments[7], *taps)
@@ -39,12 +44,29 @@ _MESSAGE = (
 )
 
 
-@custom_op("crflayers::build_lattice", mutates_args=())
+def _operator(schema: str) -> Callable[[Callable], Any]:
+    """Like torch.library.custom_op, whose first call would spend three seconds importing the compiler."""
+
+    def define(function: Callable) -> Any:
+        untraced = functools.cache(lambda: torch.compiler.disable(function))
+
+        def kernel(*arguments: Any) -> Any:
+            return (untraced() if "torch._dynamo" in sys.modules else function)(*arguments)
+
+        name = function.__name__
+        _library.define(name + schema, tags=(torch.Tag.pt2_compliant_tag,))
+        _library.impl(name, kernel, "CompositeExplicitAutograd")
+        return getattr(torch.ops.crflayers, name).default
+
+    return define
+
+
+@_operator("(Tensor features, Tensor? mask) -> Tensor[]")
 def build_lattice(features: Tensor, mask: Tensor | None) -> Tensors:
     return list(run("build_lattice", features, features, mask))
 
 
-@build_lattice.register_fake
+@register_fake(build_lattice)
 def _(features: Tensor, mask: Tensor | None) -> Tensors:
     batch, dims, points = features.shape
     shape, entries = (batch, points, dims + 1), batch * points * (dims + 1)
@@ -63,23 +85,23 @@ def _(features: Tensor, mask: Tensor | None) -> Tensors:
     ]
 
 
-@custom_op("crflayers::embedding_adjoint", mutates_args=())
+@_operator("(Tensor weight_gradient, Tensor ranks) -> Tensor")
 def embedding_adjoint(weight_gradient: Tensor, ranks: Tensor) -> Tensor:
     return run("embedding_adjoint", weight_gradient, weight_gradient, ranks)
 
 
-@embedding_adjoint.register_fake
+@register_fake(embedding_adjoint)
 def _(weight_gradient: Tensor, ranks: Tensor) -> Tensor:
     batch, points, corners = ranks.shape
     return weight_gradient.new_empty(batch, corners - 1, points)
 
 
-@custom_op("crflayers::message", mutates_args=(), schema=f"({_MESSAGE}) -> Tensor")
+@_operator(f"({_MESSAGE}) -> Tensor")
 def message(values: Tensor, *others: object) -> Tensor:
     return run("message", values, unflatten(values, *others)).contiguous()
 
 
-@custom_op("crflayers::message_adjoint", mutates_args=(), schema=f"(Tensor? probe, {_MESSAGE}) -> Tensor[]")
+@_operator(f"(Tensor? probe, {_MESSAGE}) -> Tensor[]")
 def message_adjoint(probe: Tensor | None, *arguments: object) -> Tensors:
     """A message of the backward pass; with a probe, also its correlations with the two filters."""
     m = unflatten(*arguments)
@@ -87,32 +109,32 @@ def message_adjoint(probe: Tensor | None, *arguments: object) -> Tensors:
     return [result.contiguous() for result in results]
 
 
-@message_adjoint.register_fake
+@register_fake(message_adjoint)
 def _(probe: Tensor | None, *arguments: object) -> Tensors:
     m = unflatten(*arguments)
     sums = [] if probe is None else [(0,) if w.mix is None else w.mix.shape for w in (m.of_lattice, m.of_grid)]
     return [m.values.new_empty(shape) for shape in (m.values.shape, *sums)]
 
 
-@custom_op("crflayers::vertex_products", mutates_args=())
+@_operator("(Tensor[] lattice, Tensor values, Tensor? pre, Tensor probe, bool transposed) -> Tensor")
 def vertex_products(lattice: Tensors, values: Tensor, pre: Tensor | None, probe: Tensor, transposed: bool) -> Tensor:
     return run("vertex_products", values, Lattice(*lattice), values, pre, probe, transposed)
 
 
-@vertex_products.register_fake
+@register_fake(vertex_products)
 def _(lattice: Tensors, values: Tensor, pre: Tensor | None, probe: Tensor, transposed: bool) -> Tensor:
     return values.new_empty(lattice[0].shape)
 
 
-@custom_op("crflayers::activate", mutates_args=())
+@_operator("(Tensor scores, int activation) -> Tensor")
 def activate(scores: Tensor, activation: int) -> Tensor:
     return run("activate", scores, scores, activation).contiguous()
 
 
-@custom_op("crflayers::activation_adjoint", mutates_args=())
+@_operator("(Tensor output, Tensor gradient, int activation) -> Tensor")
 def activation_adjoint(output: Tensor, gradient: Tensor, activation: int) -> Tensor:
     return run("activation_adjoint", output, output, gradient, activation).contiguous()
 
 
-for _operator in (message, activate, activation_adjoint):
-    _operator.register_fake(lambda rows, *_: rows.new_empty(rows.shape))
+for _shaped_like_its_input in (message, activate, activation_adjoint):
+    register_fake(_shaped_like_its_input, lambda rows, *_: rows.new_empty(rows.shape))

@@ -70,8 +70,7 @@ def _normalized(kernel: Lattice | Grid, totals: Tensor | None, real: Tensor | No
     """`totals` is K1, (B,N). `real` is the mask in floats, for a kernel that does not know it."""
     if totals is None:
         return Filter(kernel, Weighting(real, real))
-    # Only a masked point has a total of zero, and a NaN has to pass.
-    totals = totals.masked_fill(totals == 0, 1)
+    totals = totals.clamp(min=1e-12)  # only a masked point's is zero
     scale = totals.rsqrt() if normalization == "symmetric" else totals.reciprocal()
     if real is not None:
         scale = scale * real

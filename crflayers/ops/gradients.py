@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.library import register_autograd
 
 from . import custom
 from .reference.filtering import mixed, scaled
@@ -118,6 +119,12 @@ def _grid_geometry(m: Message, grid: Grid, gradient: Tensor) -> tuple[Tensor, Te
     )
 
 
-custom.build_lattice.register_autograd(_lattice_backward, setup_context=_remember_lattice)
-custom.activate.register_autograd(_activation_backward, setup_context=_remember_activation)
-custom.message.register_autograd(_message_backward, setup_context=_remember_message)
+def _refuse(ctx: Any, gradient: Any) -> None:
+    raise RuntimeError("crflayers' filters and projection have no second derivative")
+
+
+register_autograd(custom.build_lattice, _lattice_backward, setup_context=_remember_lattice)
+register_autograd(custom.activate, _activation_backward, setup_context=_remember_activation)
+register_autograd(custom.message, _message_backward, setup_context=_remember_message)
+for _adjoint in (custom.embedding_adjoint, custom.message_adjoint, custom.vertex_products, custom.activation_adjoint):
+    register_autograd(_adjoint, _refuse)

@@ -184,5 +184,5 @@ def test_a_second_derivative_raises(function):
     (gradient,) = torch.autograd.grad(
         function(logits.requires_grad_(), image).square().sum(), logits, create_graph=True
     )
-    with pytest.raises(RuntimeError, match="no autograd formula"):
+    with pytest.raises(RuntimeError, match="no second derivative"):
         gradient.square().sum().backward()

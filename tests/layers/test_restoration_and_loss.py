@@ -70,7 +70,7 @@ def test_loss_equals_the_relaxed_potts_energy():
         DenseCRFLoss([SpatialKernel(3, 2)])(logits),
         2 * (x * exact_filter(1 - x, torch.arange(9.0).view(1, 1, 9) / 3)).sum() / 9,
     )
-    assert DenseCRFLoss()(torch.tensor([100.0, 0]).view(1, 2, 1, 1).expand(1, 2, 5, 6), torch.rand(1, 3, 5, 6)) == 0
+    assert DenseCRFLoss()(torch.tensor([200.0, 0]).view(1, 2, 1, 1).expand(1, 2, 5, 6), torch.rand(1, 3, 5, 6)) == 0
 
 
 @pytest.mark.parametrize("downscale", [1, 2])

@@ -20,7 +20,8 @@ def refined(seed):
 
 def test_importing_loads_no_optional_package():
     code = (
-        "import sys, crflayers.cli; print([m for m in ('lightning', 'hydra', 'triton', 'optuna') if m in sys.modules])"
+        "import sys, torch, crflayers.cli; crflayers.project_simplex(torch.ones(2)); "
+        "print([m for m in ('lightning', 'hydra', 'triton', 'optuna') if m in sys.modules])"
     )
     assert python("-c", code).stdout.strip() == "[]"
 

@@ -9,15 +9,15 @@ from ..structures import IMPOSSIBLE, Selection
 
 
 def log_prior(logits: Tensor) -> Tensor:
-    """Rows of finite log-probabilities."""
-    return logits.mT.log_softmax(-1).clamp(min=IMPOSSIBLE)
+    """Finite log-probabilities, (B,C,N)."""
+    return logits.log_softmax(1).clamp(min=IMPOSSIBLE)
 
 
 def log_posterior(prior: Tensor, result: Tensor, result_is_scores: bool, skip: bool) -> Tensor:
-    """Rows of log x*, or of log ½(x* + x⁰) with `skip`. An exact zero gives the log of the least normal number."""
+    """(B,C,N) log x*, or log ½(x* + x⁰) with `skip`. An exact zero gives the log of the least normal number."""
     tiny = torch.finfo(result.dtype).tiny
     if result_is_scores:
-        posterior = result.log_softmax(-1)
+        posterior = result.log_softmax(1)
         return torch.logaddexp(posterior, prior) - math.log(2) if skip else posterior
     if not skip:
         return result.clamp(min=tiny).log()
@@ -39,10 +39,11 @@ def label_ratios(logits: Tensor, mask: Tensor | None) -> Tensor:
 def gather_labels(logits: Tensor, selection: Selection) -> tuple[Tensor, Tensor]:
     """The selected labels' log-probabilities and probabilities, for one image."""
     prior = log_prior(logits)
-    scores = prior[..., selection.kept]
+    scores = prior[:, selection.kept]
     if selection.has_rest:
-        others = prior.index_fill(-1, selection.kept, -math.inf) / selection.temperature
-        scores = torch.cat([scores, others.logsumexp(-1, keepdim=True) * selection.temperature], dim=-1)
+        others = prior.index_fill(1, selection.kept, -math.inf) / selection.temperature
+        scores = torch.cat([scores, others.logsumexp(1, keepdim=True) * selection.temperature], dim=1)
+    scores = scores.mT.contiguous()
     return scores, scores.exp()
 
 
@@ -50,5 +51,5 @@ def scatter_labels(logits: Tensor, selection: Selection, result: Tensor, result_
     """Log-probabilities like `logits`. The other labels have received no message."""
     prior = log_prior(logits)
     full = prior / selection.temperature if result_is_scores else torch.zeros_like(prior)
-    full[..., selection.kept] = result[..., : len(selection.kept)]
-    return restore_impossible(log_posterior(prior, full, result_is_scores, skip).mT, logits)
+    full[:, selection.kept] = result.mT[:, : len(selection.kept)]
+    return restore_impossible(log_posterior(prior, full, result_is_scores, skip), logits)

@@ -64,11 +64,10 @@ class BlurredVertices {
     result = in;
   }
 
-  // out[p - begin] = the interpolation of the vertices at point p.
-  // Meanwhile it fetches two arrays of the size of `out` that the caller is about to use.
-  void slice(i64 begin, i64 end, float* out, const float* wanted, const float* also_wanted) const {
-    if (lattice.corners == 6) slice_corners<6>(begin, end, out, wanted, also_wanted);
-    else slice_corners<0>(begin, end, out, wanted, also_wanted);
+  // Interpolates the vertices at points [begin, end), and calls use(point - begin, start of its row, channel, vector).
+  template <class Use> INLINE void slice(i64 begin, i64 end, Use use) const {
+    if (lattice.corners == 6) slice_corners<6>(begin, end, use);
+    else slice_corners<0>(begin, end, use);
   }
 
   // out[p, m] = the inner product of row p of `probe` with the vertex at corner m of point p.
@@ -116,30 +115,26 @@ class BlurredVertices {
     return bounds;
   }
 
-  template <int CORNERS> void slice_corners(i64 begin, i64 end, float* out, const float* wanted, const float* also_wanted) const {
-    const i64 corners = CORNERS ? CORNERS : lattice.corners, pitch = channels, last = lattice.points - 1;
-    const i32* vertices = lattice.vertices;
-    const float *weights = lattice.weights, *rows = result, scale = gain();
+  template <int CORNERS, class Use> void slice_corners(i64 begin, i64 end, Use use) const {
+    const i64 corners = CORNERS ? CORNERS : lattice.corners, length = channels;
+    const i32* vertices = lattice.vertices + begin * corners;
+    const float *weights = lattice.weights + begin * corners, *rows = result, scale = gain();
     const bool cached = lattice.vertex_count * channels < (1 << 18);
-    for_panels(pitch, [=](auto panel) {
+    const i64 prefetch_stop = cached ? 0 : lattice.points - begin - 8;
+    for_panels(length, [=](auto panel) {
       using P = decltype(panel);
-      const i64 length = P::pitch(pitch);
-      for (i64 p = begin; p < end; ++p) {
+      const i64 pitch = P::pitch(length);
+      for (i64 p = 0; p < end - begin; ++p) {
         typename P::V sum[P::count] = {};
-        __builtin_prefetch(vertices + std::min(p + 64, last) * corners), __builtin_prefetch(weights + std::min(p + 64, last) * corners);
-        const i32* ahead = vertices + std::min(p + 8, last) * corners;
-        if (!cached) {
-          UNROLL for (i64 m = 0; m < corners; ++m) prefetch_row(rows + ahead[m] * length, panel);
+        prefetch_far(vertices, (p + 64) * corners), prefetch_far(weights, (p + 64) * corners);
+        if (p < prefetch_stop) {
+          UNROLL for (i64 m = 0; m < corners; ++m) prefetch_row(rows + vertices[(p + 8) * corners + m] * pitch, panel);
         }
         UNROLL for (i64 m = 0; m < corners; ++m) {
-          const float* row = rows + vertices[p * corners + m] * length;
+          const float* row = rows + vertices[p * corners + m] * pitch;
           UNROLL for (int k = 0; k < P::count; ++k) sum[k] += weights[p * corners + m] * load<P::width>(row + panel.at[k]);
         }
-        UNROLL for (int k = 0; k < P::count; ++k) {
-          const i64 at = (p - begin) * length + panel.at[k];
-          store(out + at, sum[k] * scale);
-          prefetch_far(wanted, at), prefetch_far(also_wanted, at);
-        }
+        UNROLL for (int k = 0; k < P::count; ++k) use(p, p * pitch, panel.at[k], sum[k] * scale);
       }
     });
   }

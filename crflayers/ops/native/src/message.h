@@ -51,6 +51,20 @@ inline void add_message(const float* in, float gain, const float* filtered, cons
   });
 }
 
+// The usual iteration, with both filters and diagonal mixes, without leaving the registers.
+inline void add_plain_messages(const Message& m, const BlurredVertices& vertices, const float* convolved, i64 point, i64 count, float* total) {
+  const float *base = m.base + point * m.channels, *out = m.out + point * m.channels, gain = m.gain;
+  const float *lattice_post = m.of_lattice.post + point, *grid_post = m.of_grid.post + point;
+  const float *lattice_mix = m.of_lattice.mix, *grid_mix = m.of_grid.mix;
+  vertices.slice(point, point + count, [=](i64 p, i64 row, i64 channel, auto sliced) {
+    constexpr int W = sizeof sliced / sizeof(float);
+    const i64 at = row + channel;
+    prefetch_far(base, at + 512), prefetch_far(out, at);
+    store(total + at, gain * load<W>(base + at) + lattice_post[p] * load<W>(lattice_mix + channel) * sliced +
+                          grid_post[p] * load<W>(grid_mix + channel) * load<W>(convolved + at));
+  });
+}
+
 inline void correlate(const float* probe, const float* filtered, const Weighting& w, i64 point, i64 count, i64 channels, float* sums) {
   Scratch<float> part(channels);
   for (i64 c = 0; c < (w.mix_is_matrix ? channels : 1); ++c) {
@@ -106,6 +120,9 @@ inline void pass_message(const Message& m, int threads) {
   const i64 band_height = round_up(ceil_div(height, bands), GaussianStrip::LINES), tasks = planes * bands * strips;
   Correlation of_lattice(m.of_lattice, channels, tasks), of_grid(m.of_grid, channels, tasks);
 
+  auto is_diagonal = [](const Weighting& w) { return w.post && w.mix && !w.mix_is_matrix && !w.correlation; };
+  const bool is_plain = m.base && m.lattice && m.grid && is_diagonal(m.of_lattice) && is_diagonal(m.of_grid);
+
   parallel_tasks(threads, tasks, [&](i64 task) {
     const i64 origin = task / (bands * strips) * height * width, top = task / strips % bands * band_height;
     const i64 left = task % strips * strip_width, right = std::min(width, left + strip_width);
@@ -126,11 +143,17 @@ inline void pass_message(const Message& m, int threads) {
           if (c.size) correlate(m.probe, filtered, c.weighting, point, count, channels, &c.parts[task * c.size]);
           sum = to, gain = 1.f;
         };
-        if (m.lattice) {
-          vertices->slice(point, point + count, sliced, sum ? sum : out, out);
-          add(sliced, of_lattice, m.grid ? partial : total);
+        if (is_plain) {
+          add_plain_messages(m, *vertices, line + (x - left) * channels, point, count, total);
+          sum = total;
+        } else {
+          if (m.lattice) {
+            float* to = sliced;
+            vertices->slice(point, point + count, [=](i64, i64 row, i64 channel, auto value) { store(to + row + channel, value); });
+            add(sliced, of_lattice, m.grid ? partial : total);
+          }
+          if (m.grid) add(line + (x - left) * channels, of_grid, total);
         }
-        if (m.grid) add(line + (x - left) * channels, of_grid, total);
         if (m.activation != IDENTITY) transposed.activate(sum, count, m.activation, out);
       }
     }

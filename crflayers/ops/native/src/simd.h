@@ -56,8 +56,8 @@ INLINE i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
 INLINE i64 round_up(i64 a, i64 b) { return ceil_div(a, b) * b; }
 
 // Into the second-level cache. The address may lie beyond the array.
-INLINE void prefetch_far(const float* array, i64 index) {
-  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(array) + index * sizeof(float)), 0, 2);
+template <class T> INLINE void prefetch_far(const T* array, i64 index) {
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(array) + index * sizeof(T)), 0, 2);
 }
 
 INLINE bool any(Ints mask) {

@@ -72,12 +72,12 @@ class Planes {
     clear_tail(count);
   }
   void read_planes(const float* planes, i64 stride, i64 count) const {
-    for (i64 l = 0; l < labels; ++l) std::copy_n(planes + l * stride, count, plane(l));
+    for (i64 l = 0; l < labels; ++l) copy_plane(planes + l * stride, count, plane(l), planes + l * stride);
     clear_tail(count);
   }
   void write_rows(float* rows, i64 count) const { transpose(memory, pitch, rows, labels, labels, count); }
   void write_planes(float* planes, i64 stride, i64 count) const {
-    for (i64 l = 0; l < labels; ++l) std::copy_n(plane(l), count, planes + l * stride);
+    for (i64 l = 0; l < labels; ++l) copy_plane(plane(l), count, planes + l * stride, planes + l * stride);
   }
 
   void activate(const float* rows, i64 count, Activation activation, float* out) const {
@@ -88,6 +88,13 @@ class Planes {
 
  private:
   Scratch<float> memory;
+
+  // The hardware follows few streams at once, so the next block of `streamed` is fetched by hand.
+  static void copy_plane(const float* from, i64 count, float* to, const float* streamed) {
+    i64 p = 0;
+    for (; p + LANES <= count; p += LANES) store(to + p, load(from + p)), prefetch_far(streamed, count + p);
+    for (; p < count; ++p) to[p] = from[p];
+  }
 
   void clear_tail(i64 count) const {
     if (count % LANES)

@@ -1,0 +1,34 @@
+#!/usr/bin/env bash
+# Installs the package as users do and runs it outside the checkout: from a wheel built out of the
+# source distribution, and from a git URL without a compiler. Needs the environment of scripts/test.sh.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+checkout=$PWD
+python="${VENV:-$PWD/.venv}/bin/python"
+folder=$(mktemp -d)
+trap 'rm -rf "$folder"' EXIT
+
+# A second environment that borrows the first one's dependencies, but not its editable crflayers.
+"$python" -m venv "$folder/venv"
+site_packages() { "$1" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
+site_packages "$python" > "$(site_packages "$folder/venv/bin/python")/dependencies.pth"
+install() { "$folder/venv/bin/pip" install --quiet --no-deps --force-reinstall "$1"; }
+crflayers="$folder/venv/bin/crflayers"
+
+"$python" -m build --outdir "$folder/dist" . > "$folder/build.log" 2>&1 || { cat "$folder/build.log"; exit 1; }
+cd "$folder"
+"$python" - dist/*.whl <<'PYTHON'
+import sys, zipfile
+names = {name.split("/")[0] for name in zipfile.ZipFile(sys.argv[1]).namelist() if ".dist-info" not in name}
+sys.exit(0 if names == {"crflayers"} else f"the wheel installs {names}")
+PYTHON
+install dist/*.whl
+"$crflayers" info --check | tee /dev/stderr | grep "cpu tensors use native" > /dev/null
+"$crflayers" demo --steps 12
+"$crflayers" train experiment=smoke trainer.max_steps=2 trainer.enable_progress_bar=false output_dir=run
+test -f demo.png -a -f run/checkpoints/last.ckpt
+
+CC=false CXX=false install "git+file://$checkout"
+"$crflayers" info | grep "native  not available"
+"$crflayers" demo --steps 3
+echo "the wheel and the install without a compiler both work"

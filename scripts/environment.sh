@@ -1,0 +1,10 @@
+# Sourced by the other shell scripts: installs this checkout, with the given extras, into a virtual
+# environment (.venv, or $VENV) and activates it.
+install_checkout() {
+  cd "$(dirname "${BASH_SOURCE[0]}")/.."
+  VENV=${VENV:-$PWD/.venv}
+  [ -x "$VENV/bin/pip" ] || "${PYTHON:-python3}" -m venv "$VENV"
+  export PATH="$VENV/bin:$PATH"
+  echo "installing into $VENV; the first time, this fetches PyTorch and compiles the C++ kernels" >&2
+  pip install --quiet --editable ".${1:-}"
+}

@@ -1,0 +1,41 @@
+"""Learns a CRF on the cached logits of the VOC train images, and scores it on the val images.
+
+Other arguments are Hydra overrides. Settings were chosen with
+`'data.train_split="train[:145]"' 'data.val_split="train[145:]"'`, which never sees the val images.
+"""
+
+import tempfile
+
+import torch
+from crflayers.train.commands import compose, make_predictor
+from crflayers.train.evaluate import score
+from crflayers.train.fit import train
+
+from .common import parser, print_table
+from .voc_data import voc_overrides
+
+
+def learn(solver: str, overrides: list[str]) -> list[object]:
+    with tempfile.TemporaryDirectory() as folder:
+        given = [
+            *voc_overrides(),
+            "experiment=crf_only",
+            f"crf={solver}",
+            "data.num_workers=0",
+            f"output_dir='{folder}'",
+            *overrides,
+        ]
+        config = compose(given)
+        train(config | {"data": config["data"] | {"val_split": None}})
+        config["checkpoint"] = f"{folder}/checkpoints/last.ckpt"
+        with torch.no_grad():
+            report = score(make_predictor(config, ["data"])[1])
+    return [solver, *(report[name][key] for key in ("miou", "boundary_accuracy") for name in ("network", "crf"))]
+
+
+if __name__ == "__main__":
+    options = parser(__doc__)
+    options.add_argument("--solvers", nargs="+", default=["l2fw", "mf", "efw", "prox_adam"])
+    args, overrides = options.parse_known_args()
+    rows = [learn(solver, overrides) for solver in args.solvers]
+    print_table(["solver", "network mIoU", "learned", "network, accuracy near boundaries", "learned"], rows)
