@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from crflayers import DenseCRF
+from crflayers import BilateralKernel, DenseCRF, SpatialKernel
 from crflayers.ops import native
 from crflayers.ops.filters import grid_filter, lattice_filter
 from crflayers.ops.structures import SOFTMAX, Grid, Lattice, Message, Selection
@@ -20,6 +20,7 @@ from .voc_data import voc_images
 
 def stages(logits: Tensor, image: Tensor, preset: str) -> dict[str, tuple[Callable[[], object], int]]:
     bilateral, spatial = DenseCRF.from_preset(preset, 21).kernels
+    assert isinstance(bilateral, BilateralKernel) and isinstance(spatial, SpatialKernel)
     planes, shape, everything = logits.flatten(2), logits.shape[2:], Selection(torch.arange(21))
     positions = torch.stack(torch.meshgrid(*map(torch.arange, reversed(shape)), indexing="xy"))[None]
     features = torch.cat([positions / bilateral.sigma_space(logits), image / bilateral.sigma_color(logits)], 1).flatten(

@@ -35,13 +35,12 @@ def refusals(folder: Path) -> None:
     with (folder / "huge.uai").open("wb") as file:
         file.truncate(10**9)
     (folder / "greedy.uai").write_text("MARKOV 2 2000000000 2000000000 1 2 0 1")
+    blank = np.broadcast_to(np.uint8(0), (60_000, 60_000))
     giant = torch.zeros(1, 3, 1, 1).expand(1, 3, 30_000, 30_000)
     cases: dict[str, Callable[[], object]] = {
         "DenseCRF, 30000×30000": lambda: crflayers.DenseCRF(3)(giant, giant),
         "permutohedral_filter, 30000×30000": lambda: crflayers.permutohedral_filter(giant, giant),
-        "refine, 60000×60000": lambda: crflayers.refine(
-            *(np.broadcast_to(np.uint8(0), (60_000, 60_000)) for _ in range(2))
-        ),
+        "refine, 60000×60000": lambda: crflayers.refine(blank, blank),
         "a PNG of 30000×30000": lambda: read_image(_huge_png(folder / "huge.png", 30_000)),
         "a UAI file of 1 GB": lambda: crflayers.read_uai(folder / "huge.uai"),
         "a UAI file that claims 4·10¹⁸ entries": lambda: crflayers.read_uai(folder / "greedy.uai"),

@@ -52,14 +52,17 @@ def load() -> tuple[Tensor, Tensor, Tensor]:
     return pixels, letters, torch.tensor(data["word_folds"])
 
 
-def fit_chain(train: Words, with_ends: bool = True) -> Reader:
+def fit_chain(train: Words, steps: int, with_ends: bool = True) -> Reader:
     """Without `with_ends`, the model has only what the paper describes: pixel weights and bigrams."""
     reader = Reader()
     if not with_ends:
         for scores in (reader.crf.start_transitions, reader.crf.end_transitions):
             scores.requires_grad_(False).zero_()
     optimizer = torch.optim.LBFGS(
-        [p for p in reader.parameters() if p.requires_grad], max_iter=80, history_size=20, line_search_fn="strong_wolfe"
+        [p for p in reader.parameters() if p.requires_grad],
+        max_iter=steps,
+        history_size=20,
+        line_search_fn="strong_wolfe",
     )
 
     def closure() -> Tensor:
@@ -95,6 +98,7 @@ def fit_energy(chain: Reader, name: str, train: Words, epochs: int, iterations: 
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--folds", type=int, default=10, help="how many of the ten to run")
+    options.add_argument("--chain-steps", type=int, default=80, help="of L-BFGS")
     options.add_argument("--epochs", type=int, default=2)
     options.add_argument("--iterations", type=int, default=10)
     options.add_argument("--learning", choices=["surrogate", "unrolled"], default="surrogate")
@@ -106,9 +110,9 @@ def main() -> None:
         for fold in range(args.folds):
             torch.manual_seed(fold)
             train, test = ((pixels[part], letters[part]) for part in (folds != fold, folds == fold))
-            chain = fit_chain(train)
+            chain = fit_chain(train, args.chain_steps)
             for name, column in scores.items():
-                reader = fit_chain(train, with_ends=False) if name == BARE else chain
+                reader = fit_chain(train, args.chain_steps, with_ends=False) if name == BARE else chain
                 if not name.startswith("chain"):
                     reader = fit_energy(chain, name, train, args.epochs, args.iterations, args.learning)
                 column.append(reader.accuracy(*test))

@@ -1,5 +1,6 @@
 """Restores a step image at a signal-to-noise ratio of 2 (step height over the noise's deviation)."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -25,7 +26,7 @@ def main() -> None:
     clean = step_image()
     noisy = clean + 0.5 * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
     membrane = WeakMembraneMFA()
-    methods = {
+    methods: dict[str, Callable] = {
         "noisy": torch.clone,
         "Gaussian blur": partial(gaussian_filter, sigma=2, normalization="row"),
         "constant MFA": PiecewiseConstantMFA(),

@@ -39,7 +39,7 @@ Launch = tuple[Any, tuple, dict[str, Any]]
 def recorded(work: Callable[[], object]) -> list[Launch]:
     with mock.patch.object(launch, "launch") as recorder:
         work()
-    return [(call.args[0], call.args[2:], call.kwargs) for call in recorder.call_args_list]
+    return [(call.args[0], call.args[2:], dict(call.kwargs)) for call in recorder.call_args_list]
 
 
 def layer_message(batch: int, side: int, channels: int, vertices: int) -> Message:

@@ -43,7 +43,8 @@ def _trainer(config: Config, output: Path) -> Trainer:
     folder, options = output / "checkpoints", dict(config["trainer"])
     if options["max_steps"] > 0:
         options["max_epochs"] = -1
-    saving = {"dirpath": folder, "enable_version_counter": False}
+    options["reload_dataloaders_every_n_epochs"] = int(bool(config["data"]["late_split"]))
+    saving: Config = {"dirpath": folder, "enable_version_counter": False}
     callbacks = [
         ModelCheckpoint(filename="last", every_n_train_steps=config["checkpoint_every"], **saving),
         LearningRateMonitor("step"),
@@ -79,7 +80,7 @@ def train(config: Config) -> int:
     if trainer.is_global_zero:
         write_text(output / "config.yaml", OmegaConf.to_yaml(config))
     trainer.fit(model, datamodule=data, ckpt_path=resume)
-    if data.val_set is not None:
+    if data.val_set is not None and model.validated_step != trainer.global_step:
         trainer.validate(model, datamodule=data, verbose=False)
     trainer.save_checkpoint(last, weights_only=False)
     if trainer.is_global_zero:

@@ -1,5 +1,6 @@
 """The Lightning module: a network, a CRF, or both."""
 
+import math
 from typing import Any
 
 import torch
@@ -36,7 +37,7 @@ class Segmenter(LightningModule):
             module.requires_grad_(False)
         if not any(p.requires_grad for p in self.parameters()):
             raise ValueError("there is nothing to train: the network is frozen or cached, and so is the CRF")
-        self.overflows = 0
+        self.overflows, self.validated_step = 0, -1
 
     def _frozen_norms(self) -> list[nn.Module]:
         if self.network is None or not self.config["freeze_batch_norm"]:
@@ -96,10 +97,21 @@ class Segmenter(LightningModule):
         def summed(counts: Tensor) -> Tensor:
             return torch.as_tensor(self.trainer.strategy.reduce(counts, reduce_op="sum"))
 
+        self.validated_step = self.global_step
         scores = {f"val/miou_{name}": mean_iou(summed(counts)) for name, counts in self.counts.items()}
         scores |= {"val/miou": list(scores.values())[-1], "val/images": float(summed(self.images))}
         for name, value in scores.items():
             self.log(name, value, prog_bar=name.startswith("val/miou_"), sync_dist=True, reduce_fx="max")
+
+    def _total_steps(self) -> float:
+        """Lightning's estimate assumes that every epoch is as long as the first."""
+        trainer: Any = self.trainer
+        if trainer.max_steps > 0 or trainer.datamodule.late_set is None:
+            return trainer.estimated_stepping_batches
+        sizes = (len(trainer.datamodule.train_set_of(epoch)) for epoch in range(trainer.max_epochs))
+        return sum(
+            math.ceil(size // self.config["data"]["batch_size"] / trainer.accumulate_grad_batches) for size in sizes
+        )
 
     def configure_optimizers(self) -> Any:
         options, groups = self.config["optim"], []
@@ -107,7 +119,7 @@ class Segmenter(LightningModule):
             if module is not None and (learned := [p for p in module.parameters() if p.requires_grad]):
                 groups.append({"name": name, "params": learned, "lr": options[f"{name}_lr"], "weight_decay": decay})
         optimizer = instantiate(options["optimizer"], _partial_=True)(groups)
-        steps = self.trainer.estimated_stepping_batches
+        steps = self._total_steps()
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: max(1 - step / steps, 0) ** options["poly_power"]
         )

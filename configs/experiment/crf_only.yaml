@@ -13,4 +13,4 @@ crf:
     near: {type: bilateral, sigma_space: 8, sigma_color: 12, weight: 2.5}
     spatial: {sigma: 1.3, weight: 2}
 optim: {crf_lr: 0.09}
-trainer: {max_epochs: 2}
+trainer: {max_epochs: 1}

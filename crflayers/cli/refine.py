@@ -2,7 +2,8 @@
 
 import argparse
 import sys
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..io.checkpoints import read_crf
 from ..io.files import refuse_overwrite
 from ..io.pictures import overlay, sheet, write_picture
 from ..io.settings import PRESETS, preset_or_file
+from ..layers.dense import DenseCRF
 from ..metrics import confusion, mean_iou
 from ..tools.cases import Case, load_case, pair_files, read_truth
 from ..tools.refine import Refinement, as_crf, refine_prediction
@@ -95,14 +97,16 @@ class _Totals:
             counts += confusion(torch.from_numpy(labels).int(), truth, len(counts), ignore)
 
 
-def _refine_one(args: argparse.Namespace, files: list[Path | None], output: Path, totals: _Totals) -> str:
+def _refine_one(
+    args: argparse.Namespace, files: list[Path | None], output: Path, layer: Callable[[int], DenseCRF], totals: _Totals
+) -> str:
     image, prediction, *truth_files = files
     if image is None or prediction is None or None in truth_files:
         raise ValueError(f"no file of that name in {[args.images, args.predictions, args.truth][files.index(None)]}")
     case = load_case(image, prediction, **case_options(args))
     ignore = 255 if args.ignore_index is None else args.ignore_index
     truths = [read_truth(path, case, ignore) for path in truth_files if path]
-    crf = as_crf(args.crf, case.prediction.classes, image_range=args.image_range).to(args.device)
+    crf = layer(case.prediction.classes)
     progress = partial(tqdm, desc="tiles", leave=False, delay=2)
     result = refine_prediction(
         case.image, case.prediction, crf, spacing=case.spacing, tile_pixels=args.tile_pixels, progress=progress
@@ -135,9 +139,10 @@ def run(args: argparse.Namespace) -> int:
     pictures = [_picture_path(path) for path in outputs.values()] if args.picture else []
     refuse_overwrite([*outputs.values(), *pictures], (path for files in pairs.values() for path in files if path))
     totals = _Totals()
+    layer = cache(lambda classes: as_crf(args.crf, classes, image_range=args.image_range).to(args.device))
     for stem, files in tqdm(pairs.items(), unit="image", leave=False, delay=1):
         try:
-            tqdm.write(f"{stem}: {_refine_one(args, files, outputs[stem], totals)}")
+            tqdm.write(f"{stem}: {_refine_one(args, files, outputs[stem], layer, totals)}")
         except (ValueError, OSError, MemoryError) as error:
             tqdm.write(f"crflayers: {stem}: {error}", file=sys.stderr)
     if totals.done:

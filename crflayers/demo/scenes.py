@@ -12,7 +12,7 @@ def _outline(kind: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarra
     """Angles and radii of a shape's corners."""
     if kind == 4:
         return np.repeat(np.arange(4), 3) * np.pi / 2 + np.tile([-0.2, 0.2, np.pi / 4], 4), np.tile([1, 1, 0.28], 4)
-    corners = {1: 2 * rng.integers(5, 8), 2: rng.integers(3, 6), 3: 40}[kind]
+    corners = {1: 2 * int(rng.integers(5, 8)), 2: int(rng.integers(3, 6)), 3: 40}[kind]
     return np.arange(corners) * 2 * np.pi / corners, np.where((np.arange(corners) % 2 == 1) & (kind == 1), 0.42, 1.0)
 
 

@@ -14,7 +14,6 @@ from PIL import Image, ImageOps
 from .files import PathSpec, atomic_path, existing_file
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".bmp", ".webp", ".gif", ".ppm", ".pgm")
-MAX_PIXELS = 2**28
 _ORIENTATION = 0x0112
 
 
@@ -27,20 +26,16 @@ def voc_palette() -> np.ndarray:
 @contextmanager
 def _opened(path: PathSpec) -> Iterator[Image.Image]:
     path = existing_file(path)
-    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # ours is below, with a message that states it
     try:
-        with warnings.catch_warnings(), Image.open(path) as image:
+        with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="PIL")
-            if image.width * image.height > MAX_PIXELS:
-                raise ValueError(
-                    f"it has {image.width}×{image.height} pixels, above the limit of {MAX_PIXELS:,} for picture files; "
-                    "larger ones can be given as .npy"
-                )
-            yield image
+            with Image.open(path) as image:
+                yield image
+    except Image.DecompressionBombError:
+        limit = 2 * (Image.MAX_IMAGE_PIXELS or 0)
+        raise ValueError(f"{path} exceeds the limit of {limit:,} pixels for picture files; give it as .npy") from None
     except (OSError, SyntaxError, ValueError, EOFError) as error:
         raise ValueError(f"cannot read {path}: {error}") from None
-    finally:
-        Image.MAX_IMAGE_PIXELS = limit
 
 
 def orientation(path: PathSpec) -> int:

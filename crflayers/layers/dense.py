@@ -26,7 +26,7 @@ from . import shortcuts
 from .compatibility import Compatibility
 from .image_range import ImageRange, RangeSpec, has_values
 from .inputs import check_shapes, make_guide
-from .kernels import BilateralKernel, Guide, Kernel, SpatialKernel, as_kernel
+from .kernels import BilateralKernel, Guide, Kernel, SpatialKernel, as_kernels
 
 LEARNABLE = ("weights", "compatibility", "bandwidths", "regularization", "steps")
 
@@ -82,9 +82,7 @@ class DenseCRF(nn.Module):
                 else type(solver).__name__
             )
             raise ValueError(f"{name} cannot run on a dense CRF: {self.solver.needs_sparse_graph}")
-        self.kernels: Any = nn.ModuleList(
-            [BilateralKernel(), SpatialKernel()] if kernels is None else map(as_kernel, kernels)
-        )
+        self.kernels = as_kernels([BilateralKernel(), SpatialKernel()] if kernels is None else kernels)
         self.compatibility = Compatibility(max(num_classes, 2), compatibility, compatibility_noise)
         for kernel in self.kernels:
             if kernel.weight.numel() not in (1, self.compatibility.labels):
@@ -156,7 +154,7 @@ class DenseCRF(nn.Module):
             else:
                 result = self._refine_rows(planes, guide, mixes, None)
             if guide.mask is not None:
-                result = result.where(guide.mask[:, None], planes.log_softmax(1))
+                result = result.where(guide.mask[:, None], _untouched(planes))
             return _like_logits(result, logits)
 
     def infer(
@@ -181,7 +179,7 @@ class DenseCRF(nn.Module):
                 problem, self.solver, self.iterations, tolerance=tolerance, trace=trace, recompute=self.recompute
             )
             if guide.mask is not None:
-                solution.marginals = solution.marginals.where(guide.mask[..., None], planes.mT.softmax(-1))
+                solution.marginals = solution.marginals.where(guide.mask[..., None], _untouched(planes).exp().mT)
                 solution.labels = solution.marginals.argmax(-1)
             solution.marginals = solution.marginals.mT.unflatten(2, guide.shape).contiguous()
             solution.labels = solution.labels.unflatten(1, guide.shape)
@@ -241,7 +239,8 @@ class DenseCRF(nn.Module):
         if records_gradient:
             return self._refine_rows(planes, guide, mixes, selection if len(selection.kept) < planes.shape[1] else None)
         with torch.no_grad(), backends.holding_scratch(planes):
-            state = self._solve(*backends.run("gather_labels", planes, planes, selection), guide, mixes, selection)
+            scores, marginals = backends.run("gather_labels", planes, planes, selection)
+            state = self._solve(scores, marginals, guide, mixes, selection)
             result = state.marginals if state.scores is None else state.scores
             return backends.run(
                 "scatter_labels", planes, planes, selection, result, state.scores is not None, self.skip
@@ -264,6 +263,11 @@ class DenseCRF(nn.Module):
 
     def extra_repr(self) -> str:
         return f"num_classes={self.num_classes}, iterations={self.iterations}, skip={self.skip}"
+
+
+def _untouched(planes: Tensor) -> Tensor:
+    """What padding gets back. It may hold anything, and must not send NaN into the gradient."""
+    return planes.where(planes.detach().amax(1, keepdim=True).isfinite(), 0).log_softmax(1)
 
 
 def _without_padding(planes: Tensor, guide: Guide) -> Tensor:

@@ -25,9 +25,9 @@ class ImageRange:
         if isinstance(spec, str):
             valid = spec in ("imagenet", "raw")
         elif spec is not None:
-            low, high = spec if isinstance(spec, Sequence) and len(spec) == 2 else (0, spec)
-            self.low, self.span = float(low), math.nan if isinstance(high, Sequence) else float(high) - float(low)
-            valid = 0 < self.span < math.inf
+            bounds = [float(bound) for bound in (spec if isinstance(spec, Sequence) else (0, spec))]
+            valid = len(bounds) == 2 and 0 < bounds[1] - bounds[0] < math.inf
+            self.low, self.span = (bounds[0], bounds[1] - bounds[0]) if valid else (0.0, None)
         if spec is not None and not valid:
             raise ValueError(f'image_range must be a positive span, (low, high), "imagenet" or "raw"; got {spec!r}')
         self._watching = spec != "raw"

@@ -1,7 +1,7 @@
 """The Gaussian kernels of a dense CRF: exp(−d²/2σ²), times a weight."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -139,6 +139,10 @@ class FeatureKernel(Kernel):
 
 
 _BY_NAME: dict[str, type[Kernel]] = {"spatial": SpatialKernel, "bilateral": BilateralKernel, "feature": FeatureKernel}
+
+
+def as_kernels(kernels: Iterable[Kernel | Mapping[str, Any]]) -> Sequence[Kernel]:
+    return cast(Sequence[Kernel], nn.ModuleList(map(as_kernel, kernels)))
 
 
 def as_kernel(kernel: Kernel | Mapping[str, Any]) -> Kernel:

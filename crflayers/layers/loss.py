@@ -9,7 +9,7 @@ from ..ops.filters import apply_filters
 from ..ops.functional import full_precision, working_dtype
 from .image_range import ImageRange, RangeSpec
 from .inputs import check_shapes, make_guide
-from .kernels import BilateralKernel, Guide, Kernel, as_kernel
+from .kernels import BilateralKernel, Guide, Kernel, as_kernels
 
 
 def _pooled(planes: Tensor, guide: Guide, factor: int) -> Tensor:
@@ -59,7 +59,7 @@ class DenseCRFLoss(nn.Module):
         image_range: RangeSpec = None,
     ) -> None:
         super().__init__()
-        self.kernels: Any = nn.ModuleList([BilateralKernel(100, 15, 1)] if kernels is None else map(as_kernel, kernels))
+        self.kernels = as_kernels([BilateralKernel(100, 15, 1)] if kernels is None else kernels)
         if not self.kernels or any((kernel.weight < 0).any() for kernel in self.kernels):
             raise ValueError("the loss needs at least one kernel, and no negative weight")
         if not isinstance(downscale, int) or downscale < 1:

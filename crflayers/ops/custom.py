@@ -23,9 +23,9 @@ _library = Library("crflayers", "DEF")
 def flatten(m: Message) -> tuple:
     """A message as the arguments of an operator: its differentiable tensors, then everything else."""
     weights, *structure = m.lattice or [None]
-    shape, sigma, *taps = m.grid or [(), None]
+    shape, sigma, *taps = m.grid or (None, None)
     differentiable = (m.values, m.base, m.gain, weights, *m.of_lattice, sigma, *m.of_grid)
-    return *differentiable, structure, taps, list(shape), m.transposed, m.activation
+    return *differentiable, structure, taps, list(shape or ()), m.transposed, m.activation
 
 
 def unflatten(*arguments: Any) -> Message:
@@ -70,9 +70,10 @@ def build_lattice(features: Tensor, mask: Tensor | None) -> Tensors:
 def _(features: Tensor, mask: Tensor | None) -> Tensors:
     batch, dims, points = features.shape
     shape, entries = (batch, points, dims + 1), batch * points * (dims + 1)
-    sources, offsets, vertices, cells = entries, entries + 1, entries, 2  # bounds, where sizes cannot be symbolic
-    if is_fake(features) and (sizes := torch.library.get_ctx())._shape_env is not None:
-        sources, offsets, vertices, cells = (sizes.new_dynamic_size(min=least) for least in (0, 0, 2, 2))
+    sizes: list[Any] = [entries, entries + 1, entries, 2]  # bounds, where sizes cannot be symbolic
+    if is_fake(features) and (context := torch.library.get_ctx())._shape_env is not None:
+        sizes = [context.new_dynamic_size(min=least) for least in (0, 0, 2, 2)]
+    sources, offsets, vertices, cells = sizes
     return [
         features.new_empty(shape),
         features.new_empty(shape, dtype=torch.int32),

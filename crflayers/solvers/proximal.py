@@ -106,12 +106,11 @@ class ProximalAdam(Proximal):
         x, scores, (mean, variance) = state
         assert scores is not None
 
-        def towards(target: Tensor) -> Tensor:
-            difference = target - scores
+        def centred(difference: Tensor) -> Tensor:
             return difference - (x * difference).sum(-1, keepdim=True)
 
         target = problem.field(x)
         mean = _average(mean, target, self.momentum, clock)
-        variance = _average(variance, towards(target).square(), self.variance_decay, clock)
-        scores = scores + towards(mean) / (1 + self.damping(x) * (variance + 1e-8).sqrt())
+        variance = _average(variance, centred(target - scores).square(), self.variance_decay, clock)
+        scores = scores + centred(mean - scores) / (1 + self.damping(x) * (variance + 1e-8).sqrt())
         return State(softmax(scores), scores, (mean, variance))

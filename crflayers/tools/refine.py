@@ -1,6 +1,6 @@
 """Refines one image or volume given as arrays, in tiles if it is large."""
 
-import itertools
+import copy
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -14,11 +14,10 @@ from torch import Tensor
 from ..io.arrays import suffix_of
 from ..io.settings import preset_or_file
 from ..layers.dense import DenseCRF
-from .prediction import Prediction, Window, to_tensor
+from .prediction import Prediction, to_tensor
+from .tiling import pixels_in_budget, plan_tiles
 
 MAX_PIXELS = 2**31
-TILE_BYTES = 2 << 30
-OVERLAP = 3.0  # in spatial bandwidths
 CRFSpec = DenseCRF | str | PathLike[str]
 
 
@@ -71,40 +70,6 @@ def channels_last(image: np.ndarray, prediction_shape: Sequence[int], axes: int 
     return image if image.ndim > axes else image[..., None]
 
 
-def _margins(crf: DenseCRF, spacing: Sequence[float]) -> list[int]:
-    sigmas = [
-        reach(torch.empty(0)).expand(len(spacing)) for kernel in crf.kernels if (reach := kernel.reach()) is not None
-    ]
-    widest = torch.stack([torch.zeros(len(spacing)), *sigmas]).amax(0).tolist()
-    return [math.ceil(OVERLAP * sigma / step) + crf.iterations for sigma, step in zip(widest, spacing, strict=True)]
-
-
-def _tile_counts(shape: Sequence[int], margins: Sequence[int], pixels: int) -> list[int]:
-    """Cuts the longest side until a tile with its margins has at most `pixels`."""
-    counts = [1] * len(shape)
-    while True:
-        cores = [math.ceil(size / count) for size, count in zip(shape, counts, strict=True)]
-        padded = [min(size, core + 2 * margin) for size, core, margin in zip(shape, cores, margins, strict=True)]
-        if math.prod(padded) <= pixels:
-            return counts
-        axis = max(range(len(shape)), key=lambda a: cores[a] / (margins[a] + 1))
-        if cores[axis] <= max(margins[axis] // 2, 1):
-            raise ValueError(
-                f"tiles of {pixels:,} pixels are too small for margins of {list(margins)} pixels: "
-                "use smaller spatial bandwidths, or larger tiles"
-            )
-        counts[axis] += 1
-
-
-def _tiles(shape: Sequence[int], margins: Sequence[int], pixels: int) -> list[tuple[Window, Window]]:
-    """Each tile's core, and its window with the margins."""
-    per_axis = []
-    for size, margin, count in zip(shape, margins, _tile_counts(shape, margins, pixels), strict=True):
-        cuts = itertools.pairwise(size * i // count for i in range(count + 1))
-        per_axis.append([(slice(a, b), slice(max(a - margin, 0), min(b + margin, size))) for a, b in cuts])
-    return [(tuple(p[0] for p in parts), tuple(p[1] for p in parts)) for parts in itertools.product(*per_axis)]
-
-
 def image_tensor(image: np.ndarray) -> Tensor:
     """(1,channels,*spatial) from (*spatial,channels)."""
     kept = image.dtype.type in (np.uint8, np.uint16, np.bool_)
@@ -125,17 +90,15 @@ def refine_prediction(
     spacing: Sequence[float] | None = None,
     tile_pixels: int | None = None,
     probabilities: bool = False,
-    device: torch.device | str | None = None,
     progress: Callable[[list], Iterable] = iter,
 ) -> Refinement:
     shape, classes = prediction.shape, prediction.classes
+    spacing = None if spacing is None else list(spacing)
     if spacing is not None and (len(spacing) != len(shape) or not all(0 < step < math.inf for step in spacing)):
         raise ValueError(f"spacing needs {len(shape)} positive numbers, got {list(spacing)}")
-    # Rows of the solver, and a lattice with up to one vertex per corner of every other pixel.
-    corners = len(shape) + image.shape[-1] + 1
-    tile_pixels = tile_pixels or TILE_BYTES // (28 * classes + corners * (48 + 4 * corners + 4 * classes))
-    tiles = _tiles(shape, _margins(crf, spacing or [1] * len(shape)), tile_pixels)
-    device = device or next((p.device for p in crf.parameters()), None)
+    pixels = tile_pixels or pixels_in_budget(classes, len(shape) + image.shape[-1])
+    tiles = plan_tiles(shape, crf, spacing or [1] * len(shape), pixels)
+    device = next((p.device for p in crf.parameters()), None)
     labels, before = (np.empty(shape, np.uint8 if classes <= 256 else np.uint16) for _ in range(2))
     result = Refinement(
         labels, before, prediction.kind, np.empty((classes, *shape), np.float32) if probabilities else None
@@ -144,7 +107,7 @@ def refine_prediction(
         logits = prediction.logits(window)
         origin = [part.start for part in window]
         refined = crf(logits.to(device), image_tensor(image[window]).to(device), spacing=spacing, origin=origin)
-        inner = (
+        inner: Any = (
             0,
             slice(None),
             *(slice(c.start - start, c.stop - start) for c, start in zip(core, origin, strict=True)),
@@ -195,6 +158,7 @@ def refine(
         ignore_index=ignore_index,
     )
     layer = as_crf(crf, scores.classes, **settings)
+    layer = layer if device is None else copy.deepcopy(layer).to(device)
     return refine_prediction(
-        image, scores, layer, spacing=spacing, tile_pixels=tile_pixels, probabilities=probabilities, device=device
+        image, scores, layer, spacing=spacing, tile_pixels=tile_pixels, probabilities=probabilities
     )

@@ -81,6 +81,8 @@ def test_every_solver_keeps_impossible_labels_and_ignores_padding(solver, device
     logits[:, 0, :2] = -math.inf
     mask = torch.ones(2, 5, 6, dtype=torch.bool, device=device)
     mask[0, 3:], mask[0, :, 4:] = False, False
+    poisoned = outputs_and_gradients(crf, logits.where(mask[:, None], math.nan), image, mask)
+    assert not any(result.isnan().any() for result in poisoned)
     output, *gradients = outputs_and_gradients(crf, logits, image.where(mask[:, None], math.nan), mask)
     assert torch.equal(output.isfinite(), logits.isfinite())
     assert all(gradient.isfinite().all() for gradient in gradients)

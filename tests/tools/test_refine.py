@@ -4,6 +4,7 @@ import torch
 
 from crflayers import BilateralKernel, DenseCRF, SpatialKernel, refine
 from crflayers.tools.prediction import Prediction
+from crflayers.tools.tiling import plan_tiles
 from tests.helpers import close, python, scene_arrays
 
 
@@ -58,8 +59,17 @@ def test_tiles_agree_with_the_whole_image():
     crf = DenseCRF(5, kernels=[BilateralKernel(10, 10), SpatialKernel()])
     whole, tiled = (refine(image, logits, crf, tile_pixels=pixels) for pixels in (None, 170**2))
     assert (whole.labels != tiled.labels).mean() < 1e-3 < whole.changed / whole.labels.size
-    with pytest.raises(ValueError, match="too small for margins"):
-        refine(image, logits, crf, tile_pixels=500)
+    with pytest.warns(UserWarning, match="overlap by"):
+        assert (refine(image, logits, crf, tile_pixels=70**2).labels != whole.labels).mean() < 3e-3
+
+
+@pytest.mark.filterwarnings("ignore:tiles of")
+@pytest.mark.parametrize("shape", [(30_000, 30_000), (512, 512, 300), (3, 10**7), (1, 1)])
+def test_tiles_cover_any_shape_once_within_the_budget(shape):
+    tiles = plan_tiles(shape, DenseCRF(2), [1] * len(shape), 4_000_000)
+    cores, windows = ([np.prod([part.stop - part.start for part in tile[k]]) for tile in tiles] for k in (0, 1))
+    assert sum(cores) == np.prod(shape) >= sum(windows) / 9
+    assert max(windows) <= 4_000_000
 
 
 def test_volumes_with_spacing():

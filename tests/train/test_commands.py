@@ -47,6 +47,7 @@ def test_smoke_training_then_eval_predict_and_the_plain_layer(cli, voc):
             "data=voc",
             f"data.root={voc}",
             "data.crop_size=33",
+            "data.batch_size=5",
             "trainer.max_steps=2",
             "output_dir=run",
         )
@@ -151,7 +152,15 @@ def test_the_recipes_in_order(cli):
     }
     groups = [(g["initial_lr"], g["weight_decay"], g["momentum"]) for g in joint["optimizer_states"][0]["param_groups"]]
     assert groups == [(1e-4, 4e-5, 0.9), (0.01, 0, 0.9)]
-    assert all(run["state_dict"]["crf.kernels.0.weight"] != 4 for run in (alone, joint))
+    assert alone["state_dict"]["crf.kernels.0.weight"].std() > 0
+    assert joint["state_dict"]["crf.kernels.0.weight"] != 4
+
+
+def test_the_training_split_can_change_late_in_one_schedule(cli):
+    splits = "data.train_count=12", "data.val_count=4", "data.late_split=val", "data.late_epoch=2"
+    succeeds(cli("train", *TINY, *splits, "trainer.max_steps=-1", "trainer.max_epochs=4", "output_dir=run"))
+    rates = [event.value for event in logged("run").Scalars("lr-SGD/network")]
+    close(rates, [0.007 * (1 - step / 8) ** 0.9 for step in range(3 + 3 + 1 + 1)], 1e-7)
 
 
 @pytest.mark.parametrize("crf", ["mf", "efw7", "efw3", "l2fw", "pgd", "pgm", "admm", "fw"])

@@ -47,7 +47,7 @@ class Augmentation:
         self.transform = v2.Compose([crop, v2.RandomHorizontalFlip(0.5 if flip else 0)])
 
     def __call__(self, item: Item) -> Item:
-        planes = {key: tv_tensors.Image(item[key]) for key in ("image", "logits") if key in item}
+        planes: Item = {key: tv_tensors.Image(item[key]) for key in ("image", "logits") if key in item}
         planes |= {key: tv_tensors.Mask(item[key].byte()) for key in ("target", "mask")}
         scale = torch.empty(()).uniform_(*self.scales).item()
         size = [max(1, round(side * scale)) for side in item["target"].shape]

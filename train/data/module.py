@@ -1,7 +1,9 @@
 """The Lightning data module."""
 
+import math
+
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader
+from torch.utils.data import ConcatDataset, DataLoader
 
 from .dataset import Segmentation
 from .source import Config
@@ -14,19 +16,21 @@ class SegmentationData(LightningDataModule):
         super().__init__()
         self.config = config
         self.train_set = Segmentation(config, config["train_split"], augment=True)
+        self.late_set = Segmentation(config, config["late_split"], augment=True) if config["late_split"] else None
         self.val_set = Segmentation(config, config["val_split"]) if config["val_split"] else None
+
+    def train_set_of(self, epoch: int) -> Segmentation:
+        return self.late_set if self.late_set and epoch >= self.config["late_epoch"] else self.train_set
 
     def train_dataloader(self) -> DataLoader:
         """`batch_size` is the total over all processes, so a recipe means the same on any number of GPUs."""
         total, processes = self.config["batch_size"], self.trainer.world_size if self.trainer else 1
-        if total % processes or total > len(self.train_set):
-            raise ValueError(
-                f"data.batch_size={total} must be a multiple of the {processes} process(es), and at most the "
-                f"{len(self.train_set)} training images"
-            )
+        images = self.train_set_of(self.trainer.current_epoch if self.trainer else 0)
+        if total < 1 or total % processes:
+            raise ValueError(f"data.batch_size={total} must be a positive multiple of the {processes} process(es)")
         workers = self.config["num_workers"]
         return DataLoader(
-            self.train_set,
+            ConcatDataset([images] * math.ceil(total / len(images))),  # a tiny set repeats to fill one batch
             total // processes,
             shuffle=True,
             drop_last=True,

@@ -49,14 +49,7 @@ def find_root(given: str | None, is_root: Callable[[Path], bool], tree: str) -> 
     root = Path(str(given)).expanduser().resolve()
     if not root.is_dir():
         raise FileNotFoundError(f"data.root {root} is not a folder; it should hold {tree}")
-    for candidates in (
-        [root],
-        [root.parent],
-        root.glob("*/"),
-        root.parents[1:2],
-        root.glob("*/*/"),
-        root.glob("*/*/*/"),
-    ):
+    for candidates in ([root], *(root.glob("*/" * depth) for depth in (1, 2, 3)), root.parents[:1], root.parents[1:2]):
         found = sorted(filter(is_root, candidates))
         found = [path for path in found if path.name == "VOC2012"] or found
         if len(found) > 1:
