@@ -87,7 +87,7 @@ class _Numbers:
 def _read_evidence(path: PathSpec, counts: list[int]) -> dict[int, int]:
     numbers = _Numbers(path)
     if not numbers.remaining():
-        return {}
+        numbers.fail("the file is empty; a file without evidence holds 0")
     if numbers.values[0] == 1 and numbers.remaining() % 2 == 0:  # before 2014, a count of samples came first
         numbers.at = 1
     observed: dict[int, int] = {}

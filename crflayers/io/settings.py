@@ -39,16 +39,21 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
+def _number(text: str) -> float:
+    """Some writers give every number a decimal point."""
+    return int(float(text)) if float(text).is_integer() else float(text)
+
+
 def read_settings(path: PathSpec) -> dict[str, Any]:
     text = read_text(path, MAX_BYTES, ascii_only=True)
     try:
-        content = json.loads(text, object_pairs_hook=_without_repeats)
+        content = json.loads(text, object_pairs_hook=_without_repeats, parse_float=_number)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not a JSON parameter file: {error}") from None
     if not isinstance(content, dict) or "kernels" not in content:
         raise ValueError(f'{path} is not a parameter file: it has no "kernels"')
-    if content.pop("format", FORMAT) != FORMAT:
-        raise ValueError(f"{path} is not in format {FORMAT}; a newer crflayers may read it")
+    if (version := content.pop("format", FORMAT)) != FORMAT:
+        raise ValueError(f"{path} has format {version!r}, not the number {FORMAT}; a newer crflayers may read it")
     content.pop("notes", None)
     for key, value in content.items():
         if key not in _KEYS:

@@ -72,7 +72,8 @@ def test_a_broken_model_says_where(tmp_path, text, message):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("1 0 2", "variable 0"), ("2 0 1 0 0", "twice"), ("1 0 1 1 0", "follow the end")]
+    ("text", "message"),
+    [("", "empty"), ("1 0 2", "variable 0"), ("2 0 1 0 0", "twice"), ("1 0 1 1 0", "follow the end")],
 )
 def test_broken_evidence(tmp_path, text, message):
     with pytest.raises(ValueError, match=rf"b\.evid, line 1.*{message}"):
@@ -131,7 +132,8 @@ def test_a_list_in_a_code_page_is_not_guessed(tmp_path):
 @FORMS
 def test_parameter_files(tmp_path, form):
     write_settings(tmp_path / "p.json", PRESETS["deeplab"], {"by": "é"})
-    saved(tmp_path, "p.json", form((tmp_path / "p.json").read_text()))
+    saved(tmp_path, "p.json", form((tmp_path / "p.json").read_text().replace(": 10,", ": 10.0,")))
+    assert DenseCRF.from_file(tmp_path / "p.json", 2).iterations == 10
     assert read_settings(tmp_path / "p.json") == PRESETS["deeplab"]
 
 
