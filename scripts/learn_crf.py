@@ -35,7 +35,7 @@ def learn(solver: str, overrides: list[str]) -> list[object]:
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--solvers", nargs="+", default=["l2fw", "mf", "efw", "prox_adam"])
+    options.add_argument("--solvers", default="l2fw,mf,efw,prox_adam")
     args, overrides = options.parse_known_args()
-    rows = [learn(solver, overrides) for solver in args.solvers]
+    rows = [learn(solver, overrides) for solver in args.solvers.split(",")]
     print_table(["solver", "network mIoU", "learned", "network, accuracy near boundaries", "learned"], rows)

@@ -63,7 +63,13 @@ def _trainer(config: Config, output: Path) -> Trainer:
 
 
 def train(config: Config) -> int:
-    for noise in ("does not have many workers", "exists and is not empty", "LeafSpec", "module\\(s\\) in eval mode"):
+    for noise in (
+        "does not have many workers",
+        "exists and is not empty",
+        "LeafSpec",
+        "Total length of `list`",
+        "module\\(s\\) in eval mode",
+    ):
         warnings.filterwarnings("ignore", f".*{noise}")
     output = Path(config["output_dir"]).expanduser()
     last = output / "checkpoints" / "last.ckpt"
