@@ -1,7 +1,7 @@
 """Learns a CRF on the cached logits of the VOC train images, and scores it on the val images.
 
-Other arguments are Hydra overrides. Settings were chosen with
-`'data.train_split="train[:145]"' 'data.val_split="train[145:]"'`, which never sees the val images.
+Other arguments are Hydra overrides. To choose settings without seeing the val images, give
+`'data.train_split="train[:108]"' 'data.val_split="train[108:]"'`.
 """
 
 import tempfile

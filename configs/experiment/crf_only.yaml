@@ -1,16 +1,13 @@
 # @package _global_
 # The CRF alone, on a frozen network (checkpoint=...) or on cached logits (data.logits=...).
-defaults:
-  - override /optimizer@optim.optimizer: adam
-
+# SGD leaves the weights of rare classes near their start; Adam moves them as far as the others, and overfits.
 freeze_network: true
 loss: soft_iou
 data: {batch_size: 1, crop_size: 321, scales: [1.0, 1.0]}
 crf:
   per_class: true
   kernels:
-    bilateral: {sigma_space: 60, sigma_color: 5, weight: 3}
-    near: {type: bilateral, sigma_space: 8, sigma_color: 12, weight: 2.5}
-    spatial: {sigma: 1.3, weight: 2}
-optim: {crf_lr: 0.09}
-trainer: {max_epochs: 1}
+    bilateral: {sigma_space: 25, sigma_color: 6, weight: 3}
+    far: {type: bilateral, sigma_space: 120, sigma_color: 4, weight: 3}
+optim: {crf_lr: 3.0}
+trainer: {max_epochs: 1, gradient_clip_val: 0.01}
