@@ -15,12 +15,17 @@ from .common import parser, print_table
 from .voc_data import voc_overrides
 
 
+# The best of about twenty starts on the train images. Objects gain from a larger weight than the background's.
+START = [f"crf.kernels.bilateral={{sigma_space: 80, sigma_color: 4, weight: {[3.5] + [5.0] * 20}}}"]
+
+
 def learn(solver: str, overrides: list[str]) -> list[object]:
     with tempfile.TemporaryDirectory() as folder:
         given = [
             *voc_overrides(),
             "experiment=crf_only",
             f"crf={solver}",
+            *START,
             "data.num_workers=0",
             f"output_dir='{folder}'",
             *overrides,

@@ -4,10 +4,6 @@
 freeze_network: true
 loss: soft_iou
 data: {batch_size: 1, crop_size: 321, scales: [1.0, 1.0]}
-crf:
-  per_class: true
-  kernels:
-    bilateral: {sigma_space: 25, sigma_color: 6, weight: 3}
-    far: {type: bilateral, sigma_space: 120, sigma_color: 4, weight: 3}
+crf: {per_class: true}
 optim: {crf_lr: 3.0}
 trainer: {max_epochs: 1, gradient_clip_val: 0.01}
