@@ -27,7 +27,6 @@ SEARCHES: dict[str, dict[str, Any]] = {
     "2,000 iterations": {"iterations": 2000},
     "200 iterations, 64 restarts": {"iterations": 200, "restarts": 64},
     '200 iterations, 64 restarts, rounding="fuse"': {"iterations": 200, "restarts": 64, "rounding": "fuse"},
-    '300 iterations, 256 restarts, rounding="fuse"': {"iterations": 300, "restarts": 256, "rounding": "fuse"},
 }
 
 
