@@ -13,7 +13,7 @@ from .voc_data import labels_of, voc_images
 @torch.no_grad()
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--images", type=int, default=20)
+    options.add_argument("--images", type=int, default=12)
     counts, errors = torch.zeros(3, 21, 21, dtype=torch.long), []
     for logits, image, truth in voc_images(limit=options.parse_args().images):
         known = truth != IGNORE

@@ -77,8 +77,8 @@ def figure(images: int, output: Path) -> None:
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("part", choices=["table", "figure"])
-    options.add_argument("--images", type=int, help="default: all for the table, 10 for the figure")
+    options.add_argument("--images", type=int, help="default: all for the table, 4 for the figure")
     options.add_argument("--output", type=Path, default=Path("docs/images/frank-wolfe.png"))
     args = options.parse_args()
     with torch.no_grad():
-        table(args.images) if args.part == "table" else figure(args.images or 10, args.output)
+        table(args.images) if args.part == "table" else figure(args.images or 4, args.output)

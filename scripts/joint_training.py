@@ -18,7 +18,7 @@ from .voc_data import voc_overrides
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--steps", type=int, default=100)
+    options.add_argument("--steps", type=int, default=60)
     steps = options.parse_args().steps
     with tempfile.TemporaryDirectory() as folder:
         config = compose(

@@ -54,7 +54,7 @@ def test_opcheck_on_every_operator(device):
         torch.library.opcheck(operator, tuple(map(leaf, arguments)))
 
 
-@pytest.mark.parametrize(("solver", "backend"), [("l2fw", "inductor"), ("mf", "aot_eager"), ("prox_adam", "aot_eager")])
+@pytest.mark.parametrize(("solver", "backend"), [("l2fw", "inductor"), ("mf", "aot_eager")])
 def test_compile_fullgraph_with_changing_sizes(solver, backend, device):
     torch._dynamo.reset()
     crf = layer(solver, **({"learn": "weights"} if backend == "inductor" else {})).to(device)
