@@ -6,5 +6,5 @@ install_checkout() {
   [ -x "$VENV/bin/pip" ] || "${PYTHON:-python3}" -m venv "$VENV"
   export PATH="$VENV/bin:$PATH"
   echo "installing into $VENV; the first time, this fetches PyTorch and compiles the C++ kernels" >&2
-  pip install --quiet --editable ".${1:-}"
+  pip install --quiet --no-compile --editable ".${1:-}"
 }
