@@ -14,7 +14,6 @@ from crflayers.train.fit import train
 from .common import parser, print_table
 from .voc_data import voc_overrides
 
-
 # The best of about twenty starts on the train images. Objects gain from a larger weight than the background's.
 START = [f"crf.kernels.bilateral={{sigma_space: 80, sigma_color: 4, weight: {[3.5] + [5.0] * 20}}}"]
 
