@@ -4,13 +4,13 @@ import statistics
 import tempfile
 
 import torch
-from crflayers.train.commands import compose
-from crflayers.train.fit import train
-from crflayers.train.module import Segmenter
 from lightning import seed_everything
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from crflayers.io.checkpoints import read_checkpoint
+from crflayers.train.commands import compose
+from crflayers.train.fit import train
+from crflayers.train.module import Segmenter
 
 from .common import parser, print_table
 from .voc_data import voc_overrides

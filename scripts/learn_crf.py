@@ -7,6 +7,7 @@ Other arguments are Hydra overrides. To choose settings without seeing the val i
 import tempfile
 
 import torch
+
 from crflayers.train.commands import compose, make_predictor
 from crflayers.train.evaluate import score
 from crflayers.train.fit import train

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from crflayers.train.commands import compose
-from crflayers.train.data.dataset import Segmentation
 from torch import Tensor
 from tqdm import tqdm
 
 from crflayers.io.settings import PRESETS
+from crflayers.train.commands import compose
+from crflayers.train.data.dataset import Segmentation
 
 from .common import data_folder
 

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 import torch
 from cityscapesscripts.evaluation import evalPixelLevelSemanticLabeling as official
-from crflayers.train.commands import compose
-from crflayers.train.losses import LOSSES
-from crflayers.train.module import Segmenter
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from crflayers import DenseCRF
 from crflayers.metrics import near_boundary
+from crflayers.train.commands import compose
+from crflayers.train.losses import LOSSES
+from crflayers.train.module import Segmenter
 from tests.cli.test_commands import one_line_error
 from tests.helpers import close, python
 from tests.train.tiny import TINY

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import torch
 from cityscapesscripts.helpers.labels import labels as official_labels
-from crflayers.train.commands import compose
-from crflayers.train.data import cityscapes as city
-from crflayers.train.data.dataset import Augmentation, Segmentation
 from PIL import Image
 from scipy.io import savemat
 
 from crflayers.io.images import read_mask, voc_palette
+from crflayers.train.commands import compose
+from crflayers.train.data import cityscapes as city
+from crflayers.train.data.dataset import Augmentation, Segmentation
 
 
 def dataset(name, root, split, *overrides, **options):

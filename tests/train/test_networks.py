@@ -2,11 +2,11 @@ import pytest
 import timm
 import torch
 import torchvision
+
 from crflayers.train.assembly import build_network
 from crflayers.train.commands import compose
 from crflayers.train.inference import averaged_logits, windowed_logits
 from crflayers.train.networks import Network
-
 from tests.helpers import close
 from tests.train.tiny import TINY, Tiny
 
