@@ -140,7 +140,7 @@ def run(args: argparse.Namespace) -> int:
     refuse_overwrite([*outputs.values(), *pictures], (path for files in pairs.values() for path in files if path))
     totals = _Totals()
     layer = cache(lambda classes: as_crf(args.crf, classes, image_range=args.image_range).to(args.device))
-    for stem, files in tqdm(pairs.items(), unit="image", leave=False, delay=1):
+    for stem, files in tqdm(pairs.items(), unit="image", leave=False, disable=len(pairs) == 1 or None):
         try:
             tqdm.write(f"{stem}: {_refine_one(args, files, outputs[stem], layer, totals)}")
         except (ValueError, OSError, MemoryError) as error:

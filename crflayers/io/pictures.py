@@ -12,7 +12,7 @@ GAP, HEADER = 4, 22
 
 
 def coloured(labels: np.ndarray, palette: np.ndarray | None = None) -> np.ndarray:
-    return (voc_palette() if palette is None else palette)[labels % 256]
+    return (voc_palette() if palette is None else palette)[labels.astype(np.uint8)]
 
 
 def overlay(image: np.ndarray, labels: np.ndarray, palette: np.ndarray | None = None) -> np.ndarray:
