@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -61,6 +62,14 @@ def _checkpointed(steps: Callable[[State, int, int], State], state: State, begin
     return checkpoint(from_tensors, state.marginals, state.scores, *state.memory, use_reentrant=False)
 
 
+def _halved(steps: Callable[[State, int, int], State], state: State, begin: int, end: int) -> State:
+    # Not a closure of `iterate`: a recursive one is a cycle, which would keep the lattice until a collection.
+    while end - begin > _BLOCK:
+        middle = (begin + end) // 2
+        state, begin = _checkpointed(partial(_halved, steps), state, begin, middle), middle
+    return steps(state, begin, end)
+
+
 def iterate(
     problem: Problem,
     solver: Solver,
@@ -84,12 +93,6 @@ def iterate(
                 break
         return state
 
-    def halve(state: State, begin: int, end: int) -> State:
-        while end - begin > _BLOCK:
-            middle = (begin + end) // 2
-            state, begin = _checkpointed(halve, state, begin, middle), middle
-        return in_blocks(state, begin, end)
-
     def in_blocks(state: State, begin: int, end: int) -> State:
         if solver.keeps_little or not problem.dense:
             return advance(state, begin, end)
@@ -103,7 +106,7 @@ def iterate(
             watch(problem, None, state)
         if watch is not None or not torch.is_grad_enabled() or torch.compiler.is_compiling():
             return advance(state, 0, iterations)
-        return halve(state, 0, iterations) if recompute else in_blocks(state, 0, iterations)
+        return _halved(in_blocks, state, 0, iterations) if recompute else in_blocks(state, 0, iterations)
 
 
 def _free_energy(problem: Problem, state: State) -> Tensor:

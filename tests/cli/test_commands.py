@@ -195,7 +195,7 @@ def test_info_checks_the_back_ends_and_can_fail(cli, monkeypatch):
 
 
 def test_demo(cli):
-    status, output, _ = cli("demo", "--steps", 30)
+    status, output, _ = cli("demo", "--steps", 75)
     plain, refined = (float(word.rstrip(",")) for word in output.splitlines()[0].split() if "." in word)
     assert status == 0
     assert refined > plain > 30

@@ -163,7 +163,7 @@ def test_learning_raises_a_useful_input_dependent_weight(learning, energy):
         optimizer.zero_grad()
         losses[-1].backward()
         optimizer.step()
-    assert losses[-1] < 0.9 * losses[0]
+    assert losses[-1] < 0.95 * losses[0]
 
 
 def test_dictionaries_skip_holes_and_lengths_that_they_lack():

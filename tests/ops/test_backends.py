@@ -1,3 +1,4 @@
+import gc
 import multiprocessing
 import resource
 import threading
@@ -104,6 +105,19 @@ def test_forked_workers_after_use_in_the_parent(threads):
         warnings.simplefilter("ignore")
         loader = DataLoader([0, 0], None, collate_fn=refined, num_workers=2, multiprocessing_context="fork", timeout=60)
         assert [torch.equal(result, expected) for result in loader] == [True, True]
+
+
+def test_a_call_leaves_no_tensor_to_the_garbage_collector():
+    refined(0)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        refined(0)
+        gc.collect()
+        assert not any(isinstance(item, torch.Tensor) for item in gc.garbage)
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
 
 
 def test_hundreds_of_calls_do_not_grow():
