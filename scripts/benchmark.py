@@ -69,7 +69,7 @@ def plot(ratios: dict[str, dict[str, float]], output: Path) -> None:
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--images", type=int, default=6)
+    options.add_argument("--images", type=int, default=4)
     options.add_argument("--threads", type=int, default=2)
     options.add_argument("--device", default="cpu")
     options.add_argument("--output", type=Path, default=Path("docs/images/speed.png"))

@@ -36,7 +36,7 @@ def make_input(photo: Tensor, batch: int, labels: int, shape: tuple[int, ...]) -
 
 
 def measure(photo: Tensor, size: tuple, iterations: int, training: bool, recompute: bool) -> tuple[float, float]:
-    """Seconds of the best warm call, and peak bytes."""
+    """Seconds of a warm call, and peak bytes."""
     crf, (logits, image) = (
         DenseCRF(size[1], iterations=iterations, recompute=recompute, shortcuts=False),
         make_input(photo, *size),
@@ -53,7 +53,7 @@ def measure(photo: Tensor, size: tuple, iterations: int, training: bool, recompu
     before = memory("VmRSS")
     call(logits, image)
     peak = memory("VmHWM") - before
-    return min(seconds(lambda: call(logits, image)) for _ in range(1 if iterations > 5 else 2)), peak
+    return seconds(lambda: call(logits, image)), peak
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Large inputs: `refusals` beyond the limits under a memory cap; `tiles` for an 8000×8000 image."""
+"""Large inputs: `refusals` beyond the limits under a memory cap; `seams` between tiles; `tiles` for 8000×8000."""
 
 import resource
 import struct
@@ -75,14 +75,17 @@ def _mosaic(side: int) -> tuple[np.ndarray, np.ndarray]:
     return image.permute(1, 2, 0).contiguous().numpy(), logits.numpy()
 
 
-def tiles(folder: Path) -> None:
-    print(hardware())
+def seams(folder: Path) -> None:
     image, logits = _mosaic(2400)
     whole, tiled = (crflayers.refine(image, logits, tile_pixels=pixels) for pixels in (10**8, 1000**2))
     print(
         f"2400×2400: the CRF changes {whole.changed / 2400**2:.3%} of the labels; "
         f"in tiles, {(whole.labels != tiled.labels).mean():.5%} differ"
     )
+
+
+def tiles(folder: Path) -> None:
+    print(hardware())
     image, logits = _mosaic(8000)
     Image.fromarray(image).save(folder / "image.tif")
     np.save(folder / "logits.npy", logits)
@@ -102,6 +105,6 @@ def report(arguments: list[str]) -> None:
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("part", choices=["refusals", "tiles"])
+    options.add_argument("part", choices=["refusals", "seams", "tiles"])
     with tempfile.TemporaryDirectory() as scratch:
-        {"refusals": refusals, "tiles": tiles}[options.parse_args().part](Path(scratch))
+        {"refusals": refusals, "seams": seams, "tiles": tiles}[options.parse_args().part](Path(scratch))
