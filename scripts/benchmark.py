@@ -1,9 +1,9 @@
 """Whole calls, lattice included, beside pydensecrf on VOC images with 21 labels; prints the table and draws the plot.
 
-All contenders take turns on each image. pydensecrf always uses one thread of the CPU.
+Each contender in turn goes through all the images, after one call to warm up. pydensecrf always uses one thread of the CPU.
 """
 
-from collections import defaultdict
+import statistics
 from collections.abc import Callable
 from pathlib import Path
 
@@ -76,11 +76,12 @@ def main() -> None:
     args = options.parse_args()
     torch.set_num_threads(args.threads)
     samples = [(logits.to(args.device), image.to(args.device)) for logits, image, _ in voc_images(limit=args.images)]
-    times: dict[str, dict[str, float]] = {preset: defaultdict(float) for preset in PRESETS}
+    times: dict[str, dict[str, float]] = {preset: {} for preset in PRESETS}
     for preset in PRESETS:
-        for index, sample in enumerate([samples[0], *samples]):  # the first round warms up
-            for name, work in contenders(*sample, preset, args.threads).items():
-                times[preset][name] += seconds(work) / len(samples) * (index > 0)
+        per_image = [contenders(*sample, preset, args.threads) for sample in samples]
+        for name in per_image[0]:
+            per_image[-1][name]()  # warms up
+            times[preset][name] = statistics.mean(seconds(works[name]) for works in per_image)
     ratios = {preset: {name: t["pydensecrf"] / value for name, value in t.items()} for preset, t in times.items()}
     print(f"{hardware()}; device {args.device}; mean of {len(samples)} images")
     cells = (
