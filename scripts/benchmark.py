@@ -1,6 +1,6 @@
 """Whole calls, lattice included, beside pydensecrf on VOC images with 21 labels; prints the table and draws the plot.
 
-Each contender in turn goes through all the images, after one call to warm up. pydensecrf always uses one thread of the CPU.
+Each contender in turn goes through all the images, after one call to warm up. pydensecrf uses one thread.
 """
 
 import statistics
