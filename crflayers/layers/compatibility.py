@@ -10,7 +10,7 @@ class Compatibility(nn.Module):
     """The affinity A between labels. It starts as the Potts model, A = I, plus Gaussian `noise`.
 
     A pair with labels (s, t) has energy −weight · A[s,t] · kernel. A is made symmetric, and so is a
-    per-class weight: pair (s, t) gets the mean of the two.
+    per-class weight: pair (s, t) gets the mean of the two. A matrix W of weights gives the symmetric part of AW.
     """
 
     def __init__(self, labels: int, kind: str, noise: float) -> None:
@@ -29,6 +29,10 @@ class Compatibility(nn.Module):
 
     def forward(self, weight: Tensor, like: Tensor) -> Tensor:
         """A kernel's mix: (L,) for a diagonal, otherwise (L,L)."""
+        if weight.dim() == 2:
+            mixed = self(like.new_ones(()), like)
+            product = mixed @ weight.to(like) if mixed.dim() == 2 else mixed[:, None] * weight.to(like)
+            return (product + product.T) / 2
         weight = weight.to(like).expand(self.labels)
         if self.affinity is None:
             return weight

@@ -83,10 +83,11 @@ class DenseCRF(nn.Module):
             )
             raise ValueError(f"{name} cannot run on a dense CRF: {self.solver.needs_sparse_graph}")
         self.kernels = as_kernels([BilateralKernel(), SpatialKernel()] if kernels is None else kernels)
-        self.compatibility = Compatibility(max(num_classes, 2), compatibility, compatibility_noise)
+        labels = max(num_classes, 2)
+        self.compatibility = Compatibility(labels, compatibility, compatibility_noise)
         for kernel in self.kernels:
-            if kernel.weight.numel() not in (1, self.compatibility.labels):
-                raise ValueError(f"a kernel has {kernel.weight.numel()} weights; give 1 or {self.compatibility.labels}")
+            if kernel.weight.shape not in ((), (1,), (labels,), (labels, labels)):
+                raise ValueError(f"a kernel has {kernel.weight.numel()} weights; give 1, {labels} or {labels}×{labels}")
         self.terms = as_modules(terms)
         self.skip = self.solver.exact_zeros if skip is None else skip
         self.recompute, self.shortcuts = recompute, shortcuts

@@ -44,13 +44,16 @@ def _in_pixels(sigma: Positive, name: str, guide: Guide) -> Tensor:
 
 
 class Kernel(nn.Module):
-    """`weight` is one number or one per class, positive to smooth. `normalization` is that of the filters."""
+    """`weight` is one number, one per class or one per pair of classes; positive to smooth.
+
+    `normalization` is that of the filters.
+    """
 
     def __init__(self, weight: Numbers, normalization: str) -> None:
         super().__init__()
         values = torch.as_tensor(weight, dtype=torch.get_default_dtype()).detach().clone()
-        if values.dim() > 1 or (not values.is_meta and not values.isfinite().all()):
-            raise ValueError(f"weight must be a finite number, or one per class; got {weight!r}")
+        if values.shape[1:] not in ((), values.shape[:1]) or (not values.is_meta and not values.isfinite().all()):
+            raise ValueError(f"weight must be a finite number, one per class, or a square matrix; got {weight!r}")
         self.weight, self.normalization = nn.Parameter(values), check_normalization(normalization)
 
     def feature_count(self, axes: int, channels: int) -> int:

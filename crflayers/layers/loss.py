@@ -60,8 +60,8 @@ class DenseCRFLoss(nn.Module):
     ) -> None:
         super().__init__()
         self.kernels = as_kernels([BilateralKernel(100, 15, 1)] if kernels is None else kernels)
-        if not self.kernels or any((kernel.weight < 0).any() for kernel in self.kernels):
-            raise ValueError("the loss needs at least one kernel, and no negative weight")
+        if not self.kernels or any((kernel.weight < 0).any() or kernel.weight.dim() > 1 for kernel in self.kernels):
+            raise ValueError("the loss needs at least one kernel, and no negative weight or matrix of weights")
         if not isinstance(downscale, int) or downscale < 1:
             raise ValueError(f"downscale must be a whole number from 1, got {downscale!r}")
         self.downscale, self._image_range = downscale, ImageRange(image_range)

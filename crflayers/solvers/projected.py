@@ -11,22 +11,24 @@ from ..energies.spectrum import curvature_bound, eigenvalue_range
 from ..parameters import Positive
 from .base import Clock, Solver, State, require_quadratic
 from .frank_wolfe import convexified
-from .steps import LineSearch, Move
+from .steps import Constant, LineSearch, Move
 
 
 class ProjectedGradient(Solver):
-    """p = Π(x − ∇E(x)), then an exact line search from x to p."""
+    """p = Π(x − ∇E(x)), then x ← x + α(p − x): by an exact line search, or with a constant `step` α in (0, 1]."""
 
     exact_zeros = True
 
-    def __init__(self) -> None:
+    def __init__(self, step: float | None = None) -> None:
         super().__init__()
-        self.rule = LineSearch()
+        self.rule = LineSearch() if step is None else Constant(step)
 
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
         x = state.marginals
         field = problem.field(x)
         p = project(x + field)
+        if (constant := self.rule.scheduled(clock.step, x)) is not None:
+            return State(torch.lerp(x, p, constant))
         size = self.rule.measured(Move(problem, self.regularizer, x, p, field), ())
         return State(torch.lerp(x, p, size[..., None, None]))
 
@@ -89,15 +91,16 @@ class ADMM(Solver):
 
     Args:
         penalty: ρ. The default is half the largest eigenvalue of P, and at least 1.
+        half_steps: count the updates of x and of z as an iteration each, as the Frank-Wolfe paper does.
     """
 
     exact_zeros = True
 
-    def __init__(self, penalty: float | None = None) -> None:
+    def __init__(self, penalty: float | None = None, half_steps: bool = False) -> None:
         super().__init__()
         if penalty is not None and not 0 < penalty < math.inf:
             raise ValueError(f"penalty must be positive, got {penalty}")
-        self.penalty = penalty
+        self.penalty, self.half_steps = penalty, half_steps
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -110,9 +113,12 @@ class ADMM(Solver):
 
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
         z, y, rho = state.memory
-        x = project(z + (0.5 * problem.field(z) - y) / rho)
+        is_second_half = self.half_steps and clock.step % 2 == 1
+        x = state.marginals if is_second_half else project(z + (0.5 * problem.field(z) - y) / rho)
+        if self.half_steps and not is_second_half:
+            return State(x, None, state.memory)
         z = project(x + (0.5 * problem.field(x) + y) / rho)
-        return State(x, None, (z, y + rho * (x - z), rho))
+        return State(z if self.half_steps else x, None, (z, y + rho * (x - z), rho))
 
     def movement(self, before: State, after: State) -> Tensor:
         return super().movement(before, after) + (after.marginals - after.memory[0]).abs().max()
