@@ -4,12 +4,12 @@ Other arguments are Hydra overrides. To choose settings without seeing the val i
 `'data.train_split="train[:108]"' 'data.val_split="train[108:]"'`.
 """
 
+import json
 import tempfile
+from pathlib import Path
 
-import torch
-
-from crflayers.train.commands import compose, make_predictor
-from crflayers.train.evaluate import score
+from crflayers.train.commands import compose
+from crflayers.train.evaluate import evaluate
 from crflayers.train.fit import train
 
 from .common import parser, print_table
@@ -32,9 +32,8 @@ def learn(solver: str, overrides: list[str]) -> list[object]:
         ]
         config = compose(given)
         train(config | {"data": config["data"] | {"val_split": None}})
-        config["checkpoint"] = f"{folder}/checkpoints/last.ckpt"
-        with torch.no_grad():
-            report = score(make_predictor(config, ["data"])[1])
+        evaluate(config | {"checkpoint": f"{folder}/checkpoints/last.ckpt"}, {})
+        report = json.loads(Path(folder, "scores.json").read_text())
     return [solver, *(report[name][key] for key in ("miou", "boundary_accuracy") for name in ("network", "crf"))]
 
 

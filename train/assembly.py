@@ -1,5 +1,6 @@
 """From a resolved config to the network and the CRF."""
 
+import warnings
 from typing import Any
 
 from hydra.errors import InstantiationException
@@ -10,11 +11,19 @@ from crflayers.io.settings import preset_or_file
 from crflayers.layers.kernels import as_kernel
 
 from . import networks
-from .weights import load_weights, read_weights
+from .weights import load_weights, read_weights, without_prefix
 
 Config = dict[str, Any]
 _BUILT_IN = {
     f"crflayers.train.networks.{builder.__name__}": builder for builder in (networks.deeplabv3plus, networks.deeplabv3)
+}
+SOURCE_KEYS = ("weights", "pretrained", "ignore_keys")  # of `model`: where its first weights come from
+_ADDED_KEYS = {"decoder_channels": 256, "decoder_atrous_rates": None}  # the first release's configs lack them
+# Appendix D of the Frank-Wolfe paper. Its own methods take steps of 1 by default.
+_UNIT_STEPS: dict[str, Config] = {
+    "pgd": {"step": 1.0},
+    "fista": {"step": 1.0},
+    "admm": {"penalty": 1.0, "half_steps": True},
 }
 
 
@@ -26,6 +35,30 @@ def is_untrained(model: Config) -> bool:
     """Whether a built-in network would have random layers: only DeepLabv3 is pretrained as a whole."""
     is_whole = _BUILT_IN.get(model["_target_"]) is networks.deeplabv3 and model["pretrained"]
     return is_built_in(model) and not (model["weights"] or is_whole)
+
+
+def model_changes(model: Config, trained_as: Config) -> list[str]:
+    """The keys whose difference makes the same weights compute something else."""
+    defaults = _ADDED_KEYS if _BUILT_IN.get(model["_target_"]) is networks.deeplabv3plus else {}
+    new, old = defaults | model, defaults | trained_as
+    return [f"model.{key}" for key in new | old if key not in SOURCE_KEYS and new.get(key) != old.get(key)]
+
+
+def _check_same_function(model: Config, trained_as: Config | None) -> None:
+    """Weights do not tell their dilations or their input's scale, and load just as well with the wrong ones."""
+    if trained_as is not None:
+        if changes := model_changes(model, trained_as):
+            warnings.warn(f"{model['weights']} was trained with other values of {', '.join(changes)}", stacklevel=1)
+        return
+    if _BUILT_IN.get(model["_target_"]) is not networks.deeplabv3plus or model.get("decoder_atrous_rates"):
+        return
+    are_in_doubt = networks.atrous_rates(model["output_stride"]) != networks.STOCK_RATES
+    if are_in_doubt and not "decoder.aspp.".startswith(tuple(model.get("ignore_keys", ()))):
+        raise ValueError(
+            f"{model['weights']} does not say which atrous rates it was trained with: give "
+            "model.decoder_atrous_rates=[12,24,36] for a stock DeepLabV3Plus of segmentation-models-pytorch, "
+            "or [6,12,18] for one trained here"
+        )
 
 
 def build_network(model: Config, classes: int, *, load: bool = True) -> networks.Network:
@@ -44,25 +77,32 @@ def build_network(model: Config, classes: int, *, load: bool = True) -> networks
         except InstantiationException as error:
             raise ValueError(f"cannot build model._target_: {error}") from error
     if load and weights:
-        load_weights(module, read_weights(weights), weights, ignore)
+        state, trained_as = read_weights(weights)
+        load_weights(module, without_prefix(state, module, weights, ignore), weights, ignore)
+        _check_same_function(model, trained_as)
     return networks.Network(module, classes, **wrapper)
 
 
-def _per_class(kernel: Config, classes: int) -> Config:
-    return kernel | {"weight": as_kernel(kernel).weight.expand(classes).tolist()}
+def _per_class(kernel: Config, classes: int, form: bool | str) -> Config:
+    weight = as_kernel(kernel).weight.data
+    weight = weight if weight.dim() == 2 else weight.expand(classes)
+    return kernel | {"weight": (weight.diag() if form == "matrix" and weight.dim() == 1 else weight).tolist()}
 
 
 def crf_arguments(crf: Config, classes: int) -> Config | None:
     """The keyword arguments of DenseCRF as plain data, or None for `crf=none`."""
-    arguments = {key: value for key, value in crf.items() if key not in ("file", "solver_options", "per_class")}
+    arguments = {
+        key: value for key, value in crf.items() if key not in ("file", "solver_options", "per_class", "unit_steps")
+    }
     if arguments.get("solver") is None:
         return None
+    steps = _UNIT_STEPS.get(crf["solver"], {}) if crf["unit_steps"] else {}
     arguments["kernels"] = [kernel for kernel in crf["kernels"].values() if kernel]
-    arguments["solver"] = {"name": crf["solver"], **crf["solver_options"]}
+    arguments["solver"] = {"name": crf["solver"], **steps, **crf["solver_options"]}
     if crf["file"]:
         arguments |= preset_or_file(crf["file"])
     if crf["per_class"]:
-        arguments["kernels"] = [_per_class(kernel, classes) for kernel in arguments["kernels"]]
+        arguments["kernels"] = [_per_class(kernel, classes, crf["per_class"]) for kernel in arguments["kernels"]]
     if arguments["skip"] == "unless_mf":
         solver = arguments["solver"]
         arguments["skip"] = (solver if isinstance(solver, str) else solver["name"]) != "mf"

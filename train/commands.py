@@ -3,123 +3,97 @@
 import os
 import sys
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from crflayers.io.checkpoints import KEY, read_checkpoint
+from .assembly import Config
+from .composition import CONFIGS, complete, compose, spelled_out
+from .evaluate import COUNTS, evaluate
+from .predict import predict
+from .processes import is_first, is_helper, say
+from .signals import Terminated
+from .tables import Outcome, write_sweep
 
-from .assembly import Config, build_crf, build_network, crf_arguments, is_built_in, is_untrained
-from .data.dataset import Segmentation
-from .evaluate import evaluate, predict
-from .inference import Predictor
-from .weights import load_parts
-
-CONFIGS = "pkg://crflayers.configs"
-
-
-def _keys(overrides: Sequence[str]) -> list[str]:
-    return [override.lstrip("+~").partition("=")[0] for override in overrides]
+_SWEEP_FLAGS = ("-m", "--multirun")
+_CONFIG_FLAGS = ("--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp")
 
 
-def _with_overrides(stored: Config, config: Config, group: str, keys: Sequence[str]) -> Config:
-    """A checkpoint's group with the command line's single keys, unless that chooses the whole group."""
-    if group in keys:
-        return config[group]
-    names = {key.split(".")[1] for key in keys if key.startswith(f"{group}.")}
-    return stored[group] | {name: config[group][name] for name in names if name in config[group]}
+def _config_flags(arguments: Sequence[str]) -> list[str]:
+    before = ["", *arguments]
+    return [
+        one for one, last in zip(arguments, before, strict=False) if {one.partition("=")[0], last} & {*_CONFIG_FLAGS}
+    ]
 
 
-def _restored(config: Config, keys: Sequence[str]) -> tuple[Config, Config | None, dict[str, Any]]:
-    """The config, the CRF's arguments and the weights that a checkpoint gives."""
-    checkpoint = read_checkpoint(config["checkpoint"])
-    stored, arguments, state = checkpoint[KEY]["config"], checkpoint[KEY]["crf"], checkpoint["state_dict"]
-    config = config | {group: _with_overrides(stored, config, group, keys) for group in ("data", "model")}
-    if not config["data"]["logits"] and "model" not in keys and not is_built_in(config["model"]):
-        raise ValueError(
-            f"{config['checkpoint']} names the code {config['model'].get('_target_')!r}, "
-            "and a file's code is never run; "
-            "give the same model= options as in training"
-        )
-    fresh = crf_arguments(config["crf"], config["data"]["num_classes"])
-    if arguments is None or fresh is None or "crf" in keys or "crf.file" in keys:
-        return config, fresh, {key: value for key, value in state.items() if not key.startswith("crf.")}
-    changed = {key.split(".")[1].removesuffix("_options") for key in keys if key.startswith("crf.")}
-    if changed - {"iterations", "skip", "shortcuts"}:
-        raise ValueError(
-            "of a trained CRF only crf.iterations, crf.skip and crf.shortcuts can change; "
-            "crf=NAME starts an untrained one"
-        )
-    return config, arguments | {name: fresh[name] for name in changed}, state
+def _quoted(path: object) -> str:
+    return "'" + str(path).replace("'", "\\'") + "'"
 
 
-def make_predictor(config: Config, overrides: Sequence[str] = (), *, labelled: bool = True) -> tuple[Config, Predictor]:
-    arguments, state = crf_arguments(config["crf"], config["data"]["num_classes"]), None
-    if config["checkpoint"]:
-        config, arguments, state = _restored(config, _keys(overrides))
-    elif not config["data"]["logits"] and is_untrained(config["model"]):
-        raise ValueError("there is no trained network: give checkpoint=FILE, model.weights=FILE or data.logits=FOLDER")
-    split = config["eval"]["split"] or config["data"]["val_split"] or "val"
-    data, crf, network = Segmentation(config["data"], split, labelled=labelled), build_crf(arguments), None
-    if not config["data"]["logits"]:
-        network = build_network(config["model"], config["data"]["num_classes"], load=state is None)
-    if state is not None:
-        load_parts(network, crf, state, config["checkpoint"])
-    return config, Predictor(network, None if config["predict"]["logits"] else crf, data, config["eval"])
+def _rivals(config: Config, overrides: list[str], name: str) -> dict[str, Config | None]:
+    """A checkpoint of `eval.against` gets the same options and the same images."""
+    rivals: dict[str, Config | None] = dict.fromkeys(map(str, config["eval"]["against"]))
+    for source in rivals:
+        if not Path(source, COUNTS).expanduser().exists():
+            rival = compose([*overrides, f"checkpoint={_quoted(source)}"], "eval", name)
+            rivals[source] = rival | {"data": config["data"] | {"logits": rival["data"]["logits"]}}
+    return rivals
 
 
-def resolved(config: DictConfig) -> Config:
-    plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    return plain
+def _run_job(command: str, program: list[str], typed: DictConfig, overrides: list[str], name: str) -> Outcome:
+    config = complete(typed, overrides, command, name)
+    # Lightning starts its other processes with this command line, which must name this one job and its folder.
+    sys.argv = [*program, *overrides, f"output_dir={_quoted(config['output_dir'])}"]
+    if command == "train":
+        from .fit import train  # Lightning takes seconds to import
+
+        return train(config)
+    return evaluate(config, _rivals(config, overrides, name)) if command == "eval" else predict(config)
 
 
-def compose(overrides: Sequence[str]) -> Config:
-    """The config that a command line would give, for scripts."""
-    with hydra.initialize_config_module(CONFIGS.removeprefix("pkg://"), version_base="1.3"):
-        return resolved(hydra.compose("config", list(overrides)))
+def _run(command: str, arguments: Sequence[str]) -> int:
+    program = [sys.argv[0], command, *_config_flags(arguments)]
+    jobs, folders, stops = list[tuple[int, list[str], Outcome]](), list[Path](), list[Exception]()
 
+    @hydra.main(f"pkg://{CONFIGS}", "config", version_base="1.3")
+    def job(typed: DictConfig) -> None:
+        if stops:
+            return
+        context = HydraConfig.get()
+        overrides, number, name = list(context.overrides.task), 0, str(context.job.config_name)
+        if context.mode == RunMode.MULTIRUN:
+            number, typed.output_dir = context.job.num, context.runtime.output_dir
+            folders.append(Path(typed.output_dir).parent)
+            say(f"\njob {number}: {' '.join(overrides)}")
+        try:
+            jobs.append((number, overrides, _run_job(command, program, typed, overrides, name)))
+        except (ValueError, OSError, FloatingPointError, OmegaConfBaseException, HydraException, Terminated) as error:
+            stops.append(error)  # Hydra would print a report of its own
 
-def _run_job(command: str, program: str, given: DictConfig) -> int:
-    context, config = HydraConfig.get(), resolved(given)
-    overrides = list(context.overrides.task)
-    if context.mode == RunMode.MULTIRUN:
-        config["output_dir"] = context.runtime.output_dir
-        print(f"\njob {context.job.num}: {' '.join(overrides)}", flush=True)
-    if command != "train":
-        return (evaluate if command == "eval" else predict)(
-            *make_predictor(config, overrides, labelled=command == "eval")
-        )
-    from .fit import train  # Lightning takes seconds to import
-
-    # DDP starts its other processes with this command line, which must name this one job and its folder.
-    sys.argv = [program, command, *overrides, f"output_dir='{config['output_dir']}'"]
-    return train(config)
+    sys.argv = [f"crflayers {command}", *sorted(map(spelled_out, arguments), key=lambda one: one not in _SWEEP_FLAGS)]
+    job()
+    if folders and jobs and is_first():
+        print(f"\n{write_sweep(folders[0] / 'summary.csv', jobs)}\nwrote {folders[0] / 'summary.csv'}")
+    if stops:
+        raise stops[0]
+    return max((outcome.status for *_, outcome in jobs), default=0)
 
 
 def run(command: str, arguments: Sequence[str]) -> int:
-    statuses, original, mistakes = [0], sys.argv, list[Exception]()
+    # Lightning kills a job as soon as a helper fails, so the status of an orderly end is left to its starter.
+    original, answers = sys.argv, not is_helper()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise instead of printing a traceback
-
-    @hydra.main(CONFIGS, "config", version_base="1.3")
-    def job(config: DictConfig) -> None:
-        try:
-            statuses.append(1 if mistakes else _run_job(command, original[0], config))
-        except (ValueError, OSError, FloatingPointError, OmegaConfBaseException) as error:
-            mistakes.append(error)  # Hydra would print a report of its own
-
     try:
-        sys.argv = [
-            f"crflayers {command}",
-            *sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun")),
-        ]
-        job()
-        if mistakes:
-            raise mistakes[0]
+        return _run(command, arguments) * answers
+    except Terminated as stop:
+        if answers:
+            print(f"crflayers: {stop}", file=sys.stderr)
+        return stop.status * answers
     except (HydraException, OmegaConfBaseException) as error:
         raise ValueError(str(error).partition("Config search path")[0].partition("full_key")[0]) from error
     except (ValueError, OSError) as error:
@@ -129,4 +103,3 @@ def run(command: str, arguments: Sequence[str]) -> int:
         raise ValueError(str(error).strip().splitlines()[-1].partition(": ")[2]) from error
     finally:
         sys.argv = original
-    return max(statuses)

@@ -1,111 +1,118 @@
-"""`crflayers eval` and `crflayers predict`."""
+"""`crflayers eval`."""
 
 import json
-import math
-from collections import defaultdict
+import zipfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from crflayers import metrics
 from crflayers.io.files import atomic_path, refuse_overwrite, write_text
-from crflayers.io.pictures import coloured, sheet, write_picture
+from crflayers.io.pictures import comparison, write_picture
 
 from .assembly import Config
+from .data.dataset import Segmentation
 from .inference import Predictor
+from .processes import Team, say, team
+from .scores import Report, count, difference, summary
+from .tables import GAIN, Outcome, figures_of, format_table
+
+COUNTS = "counts.npz"
 
 
-def _number(value: float) -> float | None:
-    return None if math.isnan(value) else value
+class Counts(NamedTuple):
+    """What `scores` needs, for "network" and "crf"."""
+
+    names: list[str]  # of the images
+    columns: dict[str, np.ndarray]
+    failed: int = 0
+    changed_pixels: float = 0.0
 
 
-def _summary(counts: Tensor, names: list[str]) -> dict[str, Any]:
-    everywhere, boundary = counts
-    return {
-        "miou": _number(metrics.mean_iou(everywhere)),
-        "accuracy": _number(metrics.accuracy(everywhere)),
-        "boundary_miou": _number(metrics.mean_iou(boundary)),
-        "boundary_accuracy": _number(metrics.accuracy(boundary)),
-        "class_iou": dict(zip(names, map(_number, metrics.class_iou(everywhere).tolist()), strict=True)),
-    }
-
-
-def score(predictor: Predictor, pictures: Path | None = None) -> dict[str, Any]:
-    """Scores in percent for "network" and "crf", over one confusion matrix at full size."""
-    source, options = predictor.data.source, predictor.options
-    classes, images, changed, pixels = len(source.class_names), 0, 0, 0
-    counts: dict[str, Tensor] = defaultdict(lambda: torch.zeros(2, classes, classes, dtype=torch.long))
-    for item, scores in predictor:
+def count_pixels(predictor: Predictor, workers: Team, pictures: Path | None = None) -> Counts:
+    """Every process gets the counts of all images, in the data set's order."""
+    source, options, rows = predictor.data.source, predictor.options, []
+    sizes = len(source.class_names), options["boundary_width"], options["boundary_ratio"]
+    for index, item, scores in predictor.run(workers):
         truth, labels = item["target"], {name: planes.max(0).indices.cpu() for name, planes in scores.items()}
-        edges = truth.where(metrics.near_boundary(truth, options["boundary_width"]), metrics.IGNORE)
-        for name, predicted in labels.items():
-            counts[name] += torch.stack([metrics.confusion(predicted, target, classes) for target in (truth, edges)])
-        changed += int((labels["network"] != labels.get("crf", labels["network"])).sum())
-        images, pixels = images + 1, pixels + truth.numel()
-        if pictures is not None and images <= options["pictures"]:
-            panels = [
-                item["image"].permute(1, 2, 0).numpy(),
-                *(coloured(m.numpy(), source.palette) for m in (truth, *labels.values())),
-            ]
-            write_picture(pictures / f"{item['name']}.png", sheet(["image", "truth", *labels], [panels]))
-    if images == 0:
+        counts = {name: count(predicted.numpy(), truth.numpy(), *sizes) for name, predicted in labels.items()}
+        changed = int((labels["network"] != labels.get("crf", labels["network"])).sum())
+        rows.append((index, item["name"], counts, changed, truth.numel()))
+        if pictures is not None and index < options["pictures"]:
+            picture = comparison(item["image"], {"truth": truth} | labels, source.palette)
+            write_picture(pictures / f"{item['name']}.png", picture)
+    rows = sorted(row for part in workers.gathered(rows) for row in part)
+    if not rows:
         raise ValueError("no image could be scored")
-    totals = {
-        "images": images,
-        "failed": predictor.failures,
-        "boundary_width": options["boundary_width"],
-        "changed_pixels": 100 * changed / pixels,
+    _, names, by_image, changes, pixels = zip(*rows, strict=True)
+    columns = {name: np.stack([one[name] for one in by_image]) for name in by_image[0]}
+    return Counts(list(names), columns, len(predictor.data) - len(rows), 100 * sum(changes) / sum(pixels))
+
+
+def _read_counts(folder: Path, options: Config) -> Counts:
+    try:
+        with np.load(folder / COUNTS, allow_pickle=False) as file:
+            arrays = dict(file)
+        names, widths = arrays.pop("names").tolist(), arrays.pop("widths").tolist()
+    except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
+        raise ValueError(f"eval.against takes a checkpoint, or the output of `crflayers eval`: {error}") from None
+    if widths != [options["boundary_width"], options["boundary_ratio"]]:
+        raise ValueError(f"{folder} was scored with another eval.boundary_width or eval.boundary_ratio: {widths}")
+    return Counts(names, arrays)
+
+
+def _on_the_same_images(other: Counts, own: Counts, source: str) -> dict[str, np.ndarray]:
+    rows = {name: row for row, name in enumerate(other.names)}
+    if missing := [name for name in own.names if name not in rows]:
+        raise ValueError(f"{source} has no score for {len(missing)} of these images, such as {missing[0]}")
+    columns = {name: counts[[rows[name] for name in own.names]] for name, counts in other.columns.items()}
+    if not np.array_equal(columns["network"][:, :, 2], own.columns["network"][:, :, 2]):
+        raise ValueError(f"{source} was scored against other masks")
+    return {f"{name} of {source}": counts for name, counts in columns.items()}
+
+
+def make_report(own: Counts, others: Mapping[str, Counts], predictor: Predictor) -> Report:
+    """Scores in percent, each from the pixels of all images together, at full size."""
+    classes, against = predictor.data.source.class_names, dict[str, np.ndarray]()
+    for source, other in others.items():
+        against |= _on_the_same_images(other, own, source)
+    pairs = {GAIN: (own.columns["crf"], own.columns["network"])} if "crf" in own.columns else {}
+    pairs |= {f"{a} - {b}": (own.columns[a], against[b]) for a in own.columns for b in against}
+    return {
+        "images": len(own.names),
+        "failed": own.failed,
+        "boundary_width": predictor.options["boundary_width"],
+        "boundary_ratio": predictor.options["boundary_ratio"],
+        "changed_pixels": own.changed_pixels,
+        **{name: summary(counts, classes) for name, counts in own.columns.items()},
+        "against": {name: summary(counts, classes) for name, counts in against.items()},
+        "differences": {name: difference(*pair, classes) for name, pair in pairs.items()},
     }
-    return totals | {name: _summary(matrices, source.class_names) for name, matrices in counts.items()}
 
 
-def format_table(report: dict[str, Any]) -> str:
-    columns = {name: report[name] for name in ("network", "crf") if name in report}
-    rows = {
-        f"  {name}": [column["class_iou"][name] for column in columns.values()]
-        for name in report["network"]["class_iou"]
-    }
-    near = f"within {report['boundary_width']} px of a boundary"
-    titles = {
-        "miou": "mIoU",
-        "accuracy": "accuracy",
-        "boundary_miou": f"mIoU {near}",
-        "boundary_accuracy": f"accuracy {near}",
-    }
-    rows |= {title: [column[key] for column in columns.values()] for key, title in titles.items()}
-    lines = [
-        f"{report['images']} images".ljust(38)
-        + "".join(f"{name:>9}" for name in [*columns, "change"][: 2 * len(columns) - 1])
-    ]
-    for title, values in rows.items():
-        change = f"{values[1] - values[0]:+9.2f}" if len(values) == 2 and None not in values else ""
-        lines.append(
-            f"{title:38}" + "".join(f"{'-':>9}" if value is None else f"{value:9.2f}" for value in values) + change
-        )
-    return "\n".join(lines + [f"the CRF changed {report['changed_pixels']:.2f}% of the pixels"] * ("crf" in report))
+def _predictor(config: Config) -> Predictor:
+    split = config["eval"]["split"] or config["data"]["val_split"] or "val"
+    return Predictor(config, lambda: Segmentation(config["data"], split))
 
 
-def evaluate(config: Config, predictor: Predictor) -> int:
-    output = Path(config["output_dir"]).expanduser()
-    report = score(predictor, output / "pictures")
+def evaluate(config: Config, rivals: Mapping[str, Config | None]) -> Outcome:
+    """`rivals` are those of `eval.against`: a checkpoint's config, or None for the folder of an earlier evaluation."""
+    output, options, predictor = Path(config["output_dir"]).expanduser(), config["eval"], _predictor(config)
+    say(f"data: {predictor.data.describe()}{predictor.data.source.meaning()}")
+    folders = {source: Path(source).expanduser() for source, rival in rivals.items() if rival is None}
+    refuse_overwrite([output / COUNTS], [folder / COUNTS for folder in folders.values()])
+    others = {source: _read_counts(folder, options) for source, folder in folders.items()}
+    models = {source: _predictor(rival) for source, rival in rivals.items() if rival is not None}
+    with team(config) as workers:
+        own = count_pixels(predictor, workers, output / "pictures")
+        others |= {source: count_pixels(model, workers) for source, model in models.items()}
+    if workers.rank > 0:
+        return Outcome(int(own.failed > 0), {})
+    with atomic_path(output / COUNTS) as temporary:
+        widths = [options["boundary_width"], options["boundary_ratio"]]
+        np.savez_compressed(temporary, names=own.names, widths=widths, **own.columns)  # type: ignore[arg-type]
+    report = make_report(own, others, predictor)
     write_text(output / "scores.json", json.dumps(report, indent=2) + "\n")
     print(f"{format_table(report)}\nwrote {output / 'scores.json'}")
-    return int(predictor.failures > 0)
-
-
-def predict(config: Config, predictor: Predictor) -> int:
-    data, as_logits = predictor.data, config["predict"]["logits"]
-    output = Path(config["output_dir"]).expanduser() / ("logits" if as_logits else config["data"]["submission_folder"])
-    paths = {sample.name: output / f"{sample.name}.{'npz' if as_logits else 'png'}" for sample in data.samples}
-    refuse_overwrite(paths.values(), data.files)
-    for item, scores in predictor:
-        if as_logits:
-            with atomic_path(paths[item["name"]]) as temporary:
-                np.savez_compressed(temporary, logits=scores["network"].half().cpu().numpy())
-        else:
-            data.source.write_prediction(paths[item["name"]], list(scores.values())[-1].max(0).indices.cpu().numpy())
-    print(f"wrote {len(paths) - predictor.failures} of {len(paths)} files to {output}")
-    return int(predictor.failures > 0)
+    return Outcome(int(own.failed > 0), figures_of(report))

@@ -1,99 +1,143 @@
 """`crflayers train`."""
 
+import math
+import os
 import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Trainer, seed_everything
-from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint, TQDMProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins import TorchCheckpointIO
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import LearningRateMonitor, ProgressBar, TQDMProgressBar
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from omegaconf import OmegaConf
+from torch import Tensor
 
-from crflayers.io.checkpoints import read_checkpoint
-from crflayers.io.files import atomic_path, refuse_overwrite, write_text
+from crflayers.io.checkpoints import KEY, read_checkpoint
+from crflayers.io.files import refuse_overwrite, write_text
 
 from .assembly import Config
+from .composition import read_config
 from .data.module import SegmentationData
+from .losses import median_frequency_weights
 from .module import Segmenter
+from .processes import is_first, launching, say
+from .recall import checkpoint_path
+from .reporting import build_all, close_runs
+from .resuming import reconcile
+from .saving import SafeFiles, Saver, best_score_in
+from .signals import Terminated
+from .sync_norm import SyncNorm
+from .tables import Outcome
 from .weights import load_parts, load_weights
 
-
-class _Checkpoints(TorchCheckpointIO):
-    """A run that is killed while it saves keeps its previous checkpoint, and loading never runs a file's code."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic_path(path) as temporary:
-            torch.save(checkpoint, temporary)
-
-    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return read_checkpoint(path)
-
-
-def _resume_from(config: Config, last: Path) -> Path | None:
-    if not config["resume"]:
-        return last if last.exists() else None
-    path = Path(config["resume"]).expanduser()
-    return path / "checkpoints" / "last.ckpt" if path.is_dir() else path
+_NOISE = (
+    "does not have many workers",
+    "exists and is not empty",
+    "LeafSpec",
+    "Total length of `list`",
+    r"module\(s\) in eval mode",
+    "your dataloader is not resumable",
+    "the following callbacks present in that checkpoint",
+    "callbacks used to create the checkpoint need to be added",
+    "it is recommended to use `Trainer\\(devices=1",
+)
 
 
-def _trainer(config: Config, output: Path) -> Trainer:
-    folder, options = output / "checkpoints", dict(config["trainer"])
+def _prepared_data(config: Config) -> tuple[SegmentationData, Tensor | None]:
+    """With the class weights."""
+    data, weights = SegmentationData(config["data"], config["seed"]), config["class_weights"]
+    validation = "" if data.val_set is None else f"; {len(data.val_set)} to validate"
+    say(f"data: {data.train_set.describe()}{validation}{data.source.meaning()}")
+    # One process of each machine looks, but all need the counts.
+    if weights == "median_frequency" or (config["data"]["scan"] and os.environ.get("LOCAL_RANK", "0") == "0"):
+        pixels = torch.from_numpy(data.pixels[data.train_set])
+        weights = median_frequency_weights(pixels) if weights == "median_frequency" else weights
+    return data, None if weights is None else torch.as_tensor(weights, dtype=torch.float32)
+
+
+def _load_start(model: Segmenter, config: Config) -> None:
+    path, checkpoint = config["checkpoint"], read_checkpoint(config["checkpoint"])
+    has_new_classes = checkpoint[KEY]["config"]["data"]["num_classes"] != model.classes
+    crf = model.crf if config["keep_crf"] else None
+    load_parts(model.network, crf, checkpoint["state_dict"], path, has_new_classes=has_new_classes)
+    if model.crf is not None:
+        say(f"the CRF starts {'untrained' if crf is None else f'as trained in {path}'}")
+
+
+def _score_to_beat(best: Path, config: Config) -> float:
+    """That of the run's best.ckpt, unless it was measured on something else."""
+
+    def basis(one: Config) -> list[Any]:
+        return [one["data"]["val_split"], one["trainer"].get("limit_val_batches")]
+
+    if not best.exists():
+        return -math.inf
+    checkpoint = read_checkpoint(best)
+    return best_score_in(checkpoint) if basis(checkpoint[KEY]["config"]) == basis(config) else -math.inf
+
+
+def _trainer(config: Config, output: Path, saver: Saver) -> Trainer:
+    options = config["trainer"] | {
+        "reload_dataloaders_every_n_epochs": int(bool(config["data"]["late_split"])),
+        "use_distributed_sampler": False,
+    }
     if options["max_steps"] > 0:
         options["max_epochs"] = -1
-    options["reload_dataloaders_every_n_epochs"] = int(bool(config["data"]["late_split"]))
-    saving: Config = {"dirpath": folder, "enable_version_counter": False}
-    callbacks = [
-        ModelCheckpoint(filename="last", every_n_train_steps=config["checkpoint_every"], **saving),
-        LearningRateMonitor("step"),
-        *(
-            [ModelCheckpoint(filename="best", monitor="val/miou", mode="max", save_on_train_epoch_end=False, **saving)]
-            if config["data"]["val_split"]
-            else []
-        ),
-        *([TQDMProgressBar()] if options.get("enable_progress_bar", True) else []),
-    ]
+    loggers, callbacks = (build_all(config, group, output) for group in ("logger", "callbacks"))
+    if loggers and not any(isinstance(callback, LearningRateMonitor) for callback in callbacks):
+        callbacks.append(LearningRateMonitor("step"))
+    if options.get("enable_progress_bar", True) and not any(isinstance(one, ProgressBar) for one in callbacks):
+        callbacks.append(TQDMProgressBar())
+    plugins: list[Any] = [SafeFiles(), *[SyncNorm()] * bool(options.pop("sync_batchnorm", False))]
     try:
-        logger = TensorBoardLogger(output, name="", version="logs", default_hp_metric=False)
-        return Trainer(**options, logger=logger, callbacks=callbacks, plugins=[_Checkpoints()], default_root_dir=output)
-    except (MisconfigurationException, TypeError) as error:
-        raise ValueError(f"bad trainer option: {error}") from error
+        return Trainer(
+            **options, logger=loggers, callbacks=[*callbacks, saver], plugins=plugins, default_root_dir=output
+        )
+    except TypeError as error:
+        raise MisconfigurationException(error) from error
 
 
-def train(config: Config) -> int:
-    for noise in (
-        "does not have many workers",
-        "exists and is not empty",
-        "LeafSpec",
-        "Total length of `list`",
-        "module\\(s\\) in eval mode",
-    ):
+def _fit(trainer: Trainer, model: Segmenter, data: SegmentationData, resume: Path | None) -> None:
+    with launching(trainer.strategy):
+        try:
+            trainer.fit(model, datamodule=data, ckpt_path=resume)
+            if data.val_set is not None and model.validated_step != trainer.global_step:
+                trainer.validate(model, datamodule=data, verbose=False)
+        except SIGTERMException:
+            raise Terminated("stopped by SIGTERM before the first step") from None
+        finally:
+            close_runs(trainer.loggers)
+
+
+def train(config: Config) -> Outcome:
+    for noise in _NOISE:
         warnings.filterwarnings("ignore", f".*{noise}")
     output = Path(config["output_dir"]).expanduser()
-    last = output / "checkpoints" / "last.ckpt"
-    resume, start = _resume_from(config, last), config["checkpoint"]
-    refuse_overwrite([last, last.with_name("best.ckpt")], filter(None, [start, config["model"].get("weights")]))
-    seed_everything(config["seed"], workers=True, verbose=False)
-    data = SegmentationData(config["data"])
-    model = Segmenter(config, load_weights=not (resume or start))
+    last, best = (output / "checkpoints" / f"{name}.ckpt" for name in ("last", "best"))
+    resume = checkpoint_path(config["resume"]) if config["resume"] else last if last.exists() else None
+    refuse_overwrite([last, best], filter(None, [config["checkpoint"], config["model"].get("weights")]))
+    if resume:
+        config, changes = reconcile(config, read_config(resume), resume)
+        say(f"resuming {resume}" + (f" with {', '.join(changes)}" if changes else ""))
+    seed_everything(config["seed"], verbose=False)
+    data, class_weights = _prepared_data(config)
+    model = Segmenter(config, load_weights=not (resume or config["checkpoint"]), class_weights=class_weights)
     if resume:
         load_weights(model, read_checkpoint(resume)["state_dict"], resume)
-    elif start:
-        load_parts(model.network, model.crf, read_checkpoint(start)["state_dict"], start)
-    trainer = _trainer(config, output)
-    if trainer.is_global_zero:
-        write_text(output / "config.yaml", OmegaConf.to_yaml(config))
-    trainer.fit(model, datamodule=data, ckpt_path=resume)
-    if data.val_set is not None and model.validated_step != trainer.global_step:
-        trainer.validate(model, datamodule=data, verbose=False)
-    trainer.save_checkpoint(last, weights_only=False)
-    if trainer.is_global_zero:
-        scores = [
-            f"{key} {value:.2f}"
-            for key, value in trainer.callback_metrics.items()
-            if key.startswith(("val/miou_", "val/images"))
-        ]
-        print(", ".join([f"{trainer.global_step} steps", *scores, f"checkpoint {last}"]))
-    return 0
+    elif config["checkpoint"]:
+        _load_start(model, config)
+    is_same_run = resume is not None and resume.resolve().parent == last.resolve().parent
+    saver = Saver(last, config["checkpoint_every"], _score_to_beat(best, config) if is_same_run else -math.inf)
+    try:
+        trainer = _trainer(config, output, saver)
+        if is_first():
+            write_text(output / "config.yaml", OmegaConf.to_yaml(config))
+        _fit(trainer, model, data, resume)
+    except MisconfigurationException as error:
+        raise ValueError(f"bad trainer option: {error}") from error
+    metrics = {key: float(value) for key, value in trainer.callback_metrics.items()}
+    scores = {key: value for key, value in metrics.items() if key.startswith("val/miou_")}
+    shown = [f"{key} {value:.2f}" for key, value in metrics.items() if key in scores or key == "val/images"]
+    say(", ".join([f"{trainer.global_step} steps", *shown, f"checkpoint {last}"]))
+    return Outcome(0, {"steps": trainer.global_step, **scores})

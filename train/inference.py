@@ -3,20 +3,20 @@
 import itertools
 import math
 import sys
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 from tqdm import tqdm
 
-from crflayers import DenseCRF
-from crflayers.cli.options import usable_device
+from crflayers.io.checkpoints import read_checkpoint
 
-from .assembly import Config
+from .assembly import Config, build_crf, build_network, crf_arguments, is_untrained
 from .data.dataset import Item, Segmentation
 from .networks import Network
+from .processes import Team
+from .weights import load_parts
 
 
 def _starts(size: int, window: int, overlap: float) -> list[int]:
@@ -55,42 +55,56 @@ def averaged_logits(network: Network, image: Tensor, options: Config) -> Tensor:
     return total - math.log(len(views))
 
 
-class Predictor:
-    """Iterates over (item, scores by name). An image that cannot be read is named and counted in `failures`."""
+def _turned(planes: Tensor, orientation: int, *, back: bool = False) -> Tensor:
+    """(...,H,W) from as stored to upright under an EXIF orientation, or back."""
+    flips = {2: [-1], 3: [-2, -1], 4: [-2], 6: [-1], 7: [-2, -1], 8: [-2]}.get(orientation, [])
+    if orientation < 5:
+        return planes.flip(flips) if flips else planes
+    return planes.flip(flips).mT if back else planes.mT.flip(flips)
 
-    def __init__(self, network: Network | None, crf: DenseCRF | None, data: Segmentation, options: Config) -> None:
-        if (
-            not options["scales"]
-            or min(options["scales"]) <= 0
-            or not 0 <= options["overlap"] < 1
-            or (options["window"] or 1) < 1
-        ):
-            raise ValueError("eval.scales and eval.window must be positive, and eval.overlap in [0, 1)")
-        if network is None and (options["flip"] or options["window"] or list(options["scales"]) != [1]):
+
+class Predictor:
+    """The network and the CRF of a config, with the images to run them on."""
+
+    def __init__(self, config: Config, make_data: Callable[[], Segmentation]) -> None:
+        options, is_cached, path = config["eval"], bool(config["data"]["logits"]), config["checkpoint"]
+        if is_cached and (options["flip"] or options["window"] or list(options["scales"]) != [1]):
             raise ValueError("eval.flip, eval.scales and eval.window need a network; they cannot act on cached logits")
-        automatic = "cuda" if torch.cuda.is_available() else "cpu"
-        self.device = usable_device(automatic if options["device"] == "auto" else options["device"])
-        self.network, self.crf = (None if part is None else part.to(self.device).eval() for part in (network, crf))
-        self.data, self.options, self.failures = data, options, 0
+        if not (path or is_cached) and is_untrained(config["model"]):
+            raise ValueError(
+                "there is no trained network: give checkpoint=FILE, model.weights=FILE or data.logits=FOLDER"
+            )
+        self.data, self.options, classes = make_data(), options, config["data"]["num_classes"]
+        self.network = None if is_cached else build_network(config["model"], classes, load=not path)
+        self.crf = None if config["predict"]["logits"] else build_crf(crf_arguments(config["crf"], classes))
+        if path:
+            load_parts(
+                self.network, self.crf if config["keep_crf"] else None, read_checkpoint(path)["state_dict"], path
+            )
 
     @torch.no_grad()
-    def _scores(self, item: Item) -> dict[str, Tensor]:
-        image = item["image"][None].to(self.device)
-        network: Any = self.network
-        logits = (
-            item["logits"][None].to(self.device) if network is None else averaged_logits(network, image, self.options)
-        )
+    def _scores(self, item: Item, device: torch.device) -> dict[str, Tensor]:
+        image = item["image"][None].to(device)
+        if self.network is None:
+            logits = item["logits"][None].to(device)
+        else:
+            turn = item.get("turn", 1)
+            logits = _turned(averaged_logits(self.network, _turned(image, turn), self.options), turn, back=True)
         if not logits.amax(1).isfinite().all():
             raise ValueError("the network's logits hold NaN or +inf")
         return {"network": logits[0]} | ({} if self.crf is None else {"crf": self.crf(logits, image)[0]})
 
-    def __iter__(self) -> Iterator[tuple[Item, dict[str, Tensor]]]:
-        for index in tqdm(range(len(self.data)), unit="image", leave=False, delay=1, mininterval=1):
+    def run(self, workers: Team) -> Iterator[tuple[int, Item, dict[str, Tensor]]]:
+        """This process's images: index, item and scores by name. One that cannot be read is named and left out."""
+        for part in (self.network, self.crf):
+            if part is not None:
+                part.to(workers.device).eval()
+        share = range(workers.rank, len(self.data), workers.size)
+        for index in tqdm(share, unit="image", leave=False, delay=1, mininterval=1, disable=workers.rank > 0 or None):
             try:
                 item = self.data[index]
-                scores = self._scores(item)
+                scores = self._scores(item, workers.device)
             except (ValueError, OSError) as error:
                 tqdm.write(f"crflayers: {self.data.samples[index].name}: {error}", file=sys.stderr)
-                self.failures += 1
                 continue
-            yield item, scores
+            yield index, item, scores

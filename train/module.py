@@ -1,27 +1,36 @@
 """The Lightning module: a network, a CRF, or both."""
 
 import math
+import random
 from typing import Any
 
+import numpy as np
 import torch
-from hydra.utils import instantiate
 from lightning import LightningModule
 from torch import Tensor, nn
 
+from crflayers import BilateralKernel, DenseCRFLoss
 from crflayers.io import checkpoints
-from crflayers.io.pictures import coloured, sheet
+from crflayers.io.pictures import comparison
 from crflayers.metrics import confusion, mean_iou
 
 from .assembly import Config, build_crf, build_network, crf_arguments
 from .data.dataset import Item
+from .freezing import Freezer
 from .losses import LOSSES
+from .optimization import Schedule, make_optimizer
+from .progress import Position, position_in, restart_at, seed_of
+from .reporting import log_config, log_picture
 
 PICTURES = 4
 SKIPPED_OVERFLOWS = 10  # in a row, under float16
 
 
 class Segmenter(LightningModule):
-    def __init__(self, config: Config, *, load_weights: bool = True) -> None:
+    class_weights: Tensor | None
+    trainer: Any
+
+    def __init__(self, config: Config, *, load_weights: bool = True, class_weights: Tensor | None = None) -> None:
         super().__init__()
         self.config, self.classes = config, config["data"]["num_classes"]
         self.network = (
@@ -29,24 +38,13 @@ class Segmenter(LightningModule):
         )
         self.crf_arguments = crf_arguments(config["crf"], self.classes)
         self.crf = build_crf(self.crf_arguments)
-        if config["loss"] not in LOSSES:
-            raise ValueError(f"loss must be one of {', '.join(LOSSES)}; got {config['loss']!r}")
-        if self.network is not None and config["freeze_network"]:
-            self.network.requires_grad_(False)
-        for module in self._frozen_norms():
-            module.requires_grad_(False)
+        self.freezer = Freezer(self.network, config)
         if not any(p.requires_grad for p in self.parameters()):
             raise ValueError("there is nothing to train: the network is frozen or cached, and so is the CRF")
+        self.register_buffer("class_weights", class_weights, persistent=False)
+        # In a list, so that the state dict is the same with and without it.
+        self.crf_losses = [_crf_loss(config["crf_loss"])] if config["crf_loss"]["weight"] else []
         self.overflows, self.validated_step = 0, -1
-
-    def _frozen_norms(self) -> list[nn.Module]:
-        if self.network is None or not self.config["freeze_batch_norm"]:
-            return []
-        return [module for module in self.network.modules() if isinstance(module, nn.modules.batchnorm._BatchNorm)]
-
-    def on_train_batch_start(self, batch: Item, batch_idx: int) -> None:
-        for module in [self.network] if self.network and self.config["freeze_network"] else self._frozen_norms():
-            module.eval()
 
     def forward(self, batch: Item, mask: Tensor | None = None) -> dict[str, Tensor]:
         """The scores of "network" and, if there is one, of "crf"."""
@@ -55,9 +53,32 @@ class Segmenter(LightningModule):
             {} if self.crf is None else {"crf": self.crf(logits.float(), batch["image"], mask)}
         )
 
+    def on_train_start(self) -> None:
+        if not self.trainer.strategy.reduce_boolean_decision(
+            self.trainer.strategy.broadcast(self.global_step) == self.global_step
+        ):
+            raise ValueError("the processes resume from different steps: put output_dir where every node can read it")
+        self.trainer.lr_scheduler_configs[0].scheduler.begin(self._total_steps())
+        log_config(self.loggers, self.config)
+        for loss in self.crf_losses:
+            loss.to(self.device)
+
+    def on_train_batch_start(self, batch: Item, batch_idx: int) -> None:
+        self.freezer.hold()
+        # For dropout, and for whatever else a user's network draws.
+        seed = seed_of(self.config["seed"], self.current_epoch, batch_idx, self.global_rank, 2)
+        for seed_with in (torch.manual_seed, np.random.seed, random.seed):
+            seed_with(seed)
+        # The step of the logs, which Lightning miscounts after a restart.
+        self.trainer.fit_loop.epoch_loop._batches_that_stepped = self.global_step
+
     def training_step(self, batch: Item, batch_idx: int) -> Tensor:
         *_, scores = self(batch, batch["mask"]).values()
-        loss = LOSSES[self.config["loss"]](scores, batch["target"])
+        loss = LOSSES[self.config["loss"]](scores, batch["target"], self.class_weights)
+        for crf_loss in self.crf_losses:
+            energy = crf_loss(scores.float(), batch["image"], batch["mask"])
+            self.log("train/crf_loss", energy, batch_size=len(scores))
+            loss = loss + self.config["crf_loss"]["weight"] * energy
         finite = self.trainer.strategy.reduce_boolean_decision(bool(loss.isfinite()))
         self.overflows = 0 if finite else self.overflows + 1
         if self.overflows > (SKIPPED_OVERFLOWS if self.trainer.precision == "16-mixed" else 0):
@@ -76,54 +97,52 @@ class Segmenter(LightningModule):
         self.images = torch.zeros((), dtype=torch.long, device=self.device)
 
     def validation_step(self, batch: Item, batch_idx: int) -> None:
-        data: Any = self.trainer.val_dataloaders
+        data = self.trainer.val_dataloaders.dataset
         # The distributed sampler repeats the first images until every process has equally many.
-        if batch_idx * self.trainer.world_size + self.global_rank >= len(data.dataset):
+        if batch_idx * self.trainer.world_size + self.global_rank >= len(data):
             return
-        labels = {name: scores.max(1).indices for name, scores in self(batch).items()}
+        labels = {name: scores.max(1).indices[0] for name, scores in self(batch).items()}
         for name, predicted in labels.items():
-            self.counts[name] += confusion(predicted, batch["target"], self.classes)
+            self.counts[name] += confusion(predicted, batch["target"][0], self.classes)
         self.images += 1
-        board = getattr(self.logger, "experiment", None)
-        if batch_idx < PICTURES and self.trainer.is_global_zero and hasattr(board, "add_image"):
-            masks = [
-                coloured(mask[0].cpu().numpy(), data.dataset.source.palette)
-                for mask in (batch["target"], *labels.values())
-            ]
-            picture = sheet(["image", "truth", *labels], [[batch["image"][0].permute(1, 2, 0).cpu().numpy(), *masks]])
-            board.add_image(f"val/{batch['name'][0]}", picture, self.global_step, dataformats="HWC")  # type: ignore[union-attr]
+        if batch_idx < PICTURES and self.trainer.is_global_zero:
+            picture = comparison(batch["image"][0], {"truth": batch["target"][0]} | labels, data.source.palette)
+            log_picture(self.loggers, f"val/{batch['name'][0]}", picture, self.global_step)
 
     def on_validation_epoch_end(self) -> None:
         def summed(counts: Tensor) -> Tensor:
             return torch.as_tensor(self.trainer.strategy.reduce(counts, reduce_op="sum"))
 
-        self.validated_step = self.global_step
+        if not self.trainer.sanity_checking:
+            self.validated_step = self.global_step
         scores = {f"val/miou_{name}": mean_iou(summed(counts)) for name, counts in self.counts.items()}
         scores |= {"val/miou": list(scores.values())[-1], "val/images": float(summed(self.images))}
         for name, value in scores.items():
             self.log(name, value, prog_bar=name.startswith("val/miou_"), sync_dist=True, reduce_fx="max")
 
     def _total_steps(self) -> float:
-        """Lightning's estimate assumes that every epoch is as long as the first."""
-        trainer: Any = self.trainer
-        if trainer.max_steps > 0 or trainer.datamodule.late_set is None:
-            return trainer.estimated_stepping_batches
-        sizes = (len(trainer.datamodule.train_set_of(epoch)) for epoch in range(trainer.max_epochs))
-        return sum(
-            math.ceil(size // self.config["data"]["batch_size"] / trainer.accumulate_grad_batches) for size in sizes
-        )
+        """Those taken and those to come, so that the rates end at zero whatever a resumed run has changed."""
+        trainer, data = self.trainer, self.trainer.datamodule
+        if trainer.max_steps > 0 or trainer.max_epochs < 0:
+            return trainer.max_steps if trainer.max_steps > 0 else math.inf
+        group = trainer.accumulate_grad_batches
+        steps = [math.ceil(data.batches_of(epoch) / group) for epoch in range(data.start.epoch, trainer.max_epochs)]
+        return self.global_step + sum(steps) - data.start.batch // group
 
     def configure_optimizers(self) -> Any:
-        options, groups = self.config["optim"], []
-        for name, module, decay in (("network", self.network, options["weight_decay"]), ("crf", self.crf, 0.0)):
-            if module is not None and (learned := [p for p in module.parameters() if p.requires_grad]):
-                groups.append({"name": name, "params": learned, "lr": options[f"{name}_lr"], "weight_decay": decay})
-        optimizer = instantiate(options["optimizer"], _partial_=True)(groups)
-        steps = self._total_steps()
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: max(1 - step / steps, 0) ** options["poly_power"]
-        )
+        optimizer = make_optimizer(self.network, self.crf, self.config["optim"])
+        schedule = Schedule(optimizer, self.config["optim"])
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = {"format": checkpoints.FORMAT, "config": self.config, "crf": self.crf_arguments}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        data, start = self.trainer.datamodule, position_in(checkpoint)
+        data.start = start if start.batch < data.batches_of(start.epoch) else Position(start.epoch + 1)
+        restart_at(checkpoint, data.start)
+
+
+def _crf_loss(options: Config) -> nn.Module:
+    kernel = BilateralKernel(options["sigma_space"], options["sigma_color"], 1)
+    return DenseCRFLoss([kernel], downscale=options["downscale"])

@@ -1,6 +1,8 @@
 """The built-in networks, and the wrapper that gives any network one interface."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,9 +10,17 @@ from torch.nn.functional import interpolate, pad
 
 from crflayers.layers.image_range import IMAGENET_MEAN, IMAGENET_STD
 
-from .weights import downloading, load_weights, read_weights
+from .weights import downloading, load_weights, read_weights, without_prefix
 
 _CLASSIFIER_KEYS = ("fc.", "classifier.", "head.", "last_linear.", "model.head.")
+STOCK_RATES = (12, 24, 36)  # segmentation-models-pytorch's default, at any output stride
+_SMP_OPTIONS = ("encoder_depth", "decoder_aspp_separable", "decoder_aspp_dropout", "upsampling", "aux_params")
+_OWN_NAMES = {
+    "encoder_name": "model.encoder",
+    "encoder_weights": "model.pretrained",
+    "encoder_output_stride": "model.output_stride",
+    "classes": "data.num_classes",
+}
 
 
 def _check_stride(output_stride: int) -> None:
@@ -20,8 +30,14 @@ def _check_stride(output_stride: int) -> None:
 
 def _in_timm_feature_names(key: str) -> str:
     """timm's feature extractors flatten the top-level sequences: stem.0 becomes stem_0."""
+    key = key.removeprefix("module.").removeprefix("model.")
     first, second, *rest = [*key.split("."), ""]
     return "model." + (".".join([f"{first}_{second}", *rest[:-1]]) if second.isdigit() else key)
+
+
+def atrous_rates(output_stride: int) -> tuple[int, ...]:
+    """Those of the DeepLab papers."""
+    return (6, 12, 18) if output_stride == 16 else STOCK_RATES
 
 
 def deeplabv3plus(
@@ -30,17 +46,26 @@ def deeplabv3plus(
     output_stride: int = 16,
     pretrained: str | None = None,
     decoder_channels: int = 256,
+    decoder_atrous_rates: Sequence[int] | None = None,
+    **options: Any,
 ) -> nn.Module:
     """DeepLabv3+ of segmentation-models-pytorch. `pretrained` is for the encoder: "imagenet", a file or None."""
     import segmentation_models_pytorch as smp
 
+    from . import encoders
+
     _check_stride(output_stride)
     if ":" in encoder or not (encoder.startswith("tu-") or encoder in smp.encoders.get_encoder_names()):
         raise ValueError(f"unknown model.encoder {encoder!r}; try resnet101, mobilenet_v2 or tu-xception65")
-    rates = (6, 12, 18) if output_stride == 16 else (12, 24, 36)
-    options = {
+    for name in options.keys() - _SMP_OPTIONS:
+        hint = _OWN_NAMES.get(name) or f"one of {', '.join(_SMP_OPTIONS)}"
+        raise ValueError(f"DeepLabv3+ takes no model.{name}; use {hint}")
+    rates = atrous_rates(output_stride) if decoder_atrous_rates is None else decoder_atrous_rates
+    if not isinstance(rates, Sequence) or len(rates) != 3:
+        raise ValueError(f"model.decoder_atrous_rates must be three numbers, got {rates!r}")
+    options |= {
         "encoder_output_stride": output_stride,
-        "decoder_atrous_rates": rates,
+        "decoder_atrous_rates": tuple(rates),
         "decoder_channels": decoder_channels,
         "classes": num_classes,
     }
@@ -50,10 +75,12 @@ def deeplabv3plus(
     else:
         model = smp.DeepLabV3Plus(encoder, encoder_weights=None, **options)
     if pretrained not in (None, "imagenet"):
-        state, own = read_weights(str(pretrained)), model.encoder.state_dict()
+        state = without_prefix(read_weights(str(pretrained))[0], model.encoder, pretrained, ())
+        own = model.encoder.state_dict()
         if encoder.startswith("tu-"):
             state = {key if key in own else _in_timm_feature_names(key): value for key, value in state.items()}
-        load_weights(model.encoder, state, pretrained, _CLASSIFIER_KEYS)
+        unused = encoders.UNUSED_KEYS if encoder == encoders.NAME else ()
+        load_weights(model.encoder, state, pretrained, _CLASSIFIER_KEYS + unused)
     return model
 
 
@@ -77,7 +104,7 @@ def deeplabv3(
                 weights_only=True
             )
     elif pretrained is not None:
-        state = read_weights(pretrained)
+        state = without_prefix(read_weights(pretrained)[0], model, pretrained, ())
     if pretrained is not None:
         load_weights(model, state, pretrained, ["aux_classifier.", *(["classifier.4."] if num_classes != 21 else [])])
     return model
@@ -101,6 +128,14 @@ class Network(nn.Module):
         self.model, self.classes, self.pad_multiple = model, classes, pad_multiple
         self.register_buffer("mean", 255 * torch.tensor(mean).view(-1, 1, 1), persistent=False)
         self.register_buffer("std", 255 * torch.tensor(std).view(-1, 1, 1), persistent=False)
+
+    def encoder(self, name: str | None = None) -> nn.Module:
+        """The pretrained part: the submodule of that name, or of a usual one."""
+        for candidate in [name] if name else ["base_model", "encoder", "backbone"]:
+            with suppress(AttributeError):
+                return self.model.get_submodule(candidate)
+        children = ", ".join(child for child, _ in self.model.named_children())
+        raise ValueError(f"cannot tell the network's encoder from its head: set optim.encoder to one of {children}")
 
     def forward(self, image: Tensor, mask: Tensor | None = None) -> Tensor:
         height, width = image.shape[2:]

@@ -4,7 +4,8 @@ iterations: 5
 kernels:
   bilateral: {type: bilateral, sigma_space: 40, sigma_color: 5, weight: 4}
   spatial: {type: spatial, sigma: 1.5, weight: 2}
-per_class: false  # one weight per kernel and class
+per_class: false  # true: a weight per kernel and class; matrix: one per kernel and pair of classes
+unit_steps: false  # steps of 1 for pgd, pgm and admm, as in the Frank-Wolfe paper
 compatibility: potts
 compatibility_noise: 0.0
 learn: [weights, compatibility]

@@ -4,10 +4,9 @@ defaults:
 name: cityscapes
 num_classes: 19
 crop_size: 769
-batch_size: 8
 extra_labels: null  # CITY/*.png labelIds for train_extra, instead of gtCoarse
 final_split: train+train_extra
 final_late_split: train+val
-network_epochs: 240
+network_epochs: 500
 joint_epochs: 100
 final_epochs: 200

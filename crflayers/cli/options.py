@@ -4,8 +4,6 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from ..tools.cases import EXIF_MODES
 from ..tools.prediction import KINDS
 
@@ -14,13 +12,6 @@ def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1")
     return int(text)
-
-
-def usable_device(name: str) -> torch.device:
-    try:
-        return torch.zeros(1, device=name).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"device {name!r} is not available: {str(error).splitlines()[0]}") from None
 
 
 def _image_range(text: str) -> str | float | list[float]:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from ..devices import usable_device
 from ..io import arrays, images
 from ..io.checkpoints import read_crf
 from ..io.files import refuse_overwrite
@@ -17,9 +18,9 @@ from ..io.pictures import overlay, sheet, write_picture
 from ..io.settings import PRESETS, preset_or_file
 from ..layers.dense import DenseCRF
 from ..metrics import confusion, mean_iou
-from ..tools.cases import Case, load_case, pair_files, read_truth
+from ..tools.cases import Case, Truths, load_case, pair_files
 from ..tools.refine import Refinement, as_crf, refine_prediction
-from .options import add_case_options, case_options, positive, usable_device
+from .options import add_case_options, case_options, positive
 
 PICTURE_SIDE = 800
 _OUTPUT_SUFFIXES = (".png", ".npy", *arrays.NIFTI)
@@ -98,14 +99,18 @@ class _Totals:
 
 
 def _refine_one(
-    args: argparse.Namespace, files: list[Path | None], output: Path, layer: Callable[[int], DenseCRF], totals: _Totals
+    args: argparse.Namespace,
+    files: list[Path | None],
+    output: Path,
+    layer: Callable[[int], DenseCRF],
+    truths: Truths,
+    totals: _Totals,
 ) -> str:
     image, prediction, *truth_files = files
     if image is None or prediction is None or None in truth_files:
         raise ValueError(f"no file of that name in {[args.images, args.predictions, args.truth][files.index(None)]}")
     case = load_case(image, prediction, **case_options(args))
-    ignore = 255 if args.ignore_index is None else args.ignore_index
-    truths = [read_truth(path, case, ignore) for path in truth_files if path]
+    true_masks = [truths.read(path, case) for path in truth_files if path]
     crf = layer(case.prediction.classes)
     progress = partial(tqdm, desc="tiles", leave=False, delay=2)
     result = refine_prediction(
@@ -114,8 +119,8 @@ def _refine_one(
     _write(output, result.labels, case, image)
     if args.picture:
         _draw(_picture_path(output), case, result)
-    for truth in truths:
-        totals.score(result, truth, case.prediction.classes, ignore)
+    for truth in true_masks:
+        totals.score(result, truth, case.prediction.classes, truths.ignore)
     totals.done, totals.changed, totals.pixels = (
         totals.done + 1,
         totals.changed + result.changed,
@@ -139,10 +144,11 @@ def run(args: argparse.Namespace) -> int:
     pictures = [_picture_path(path) for path in outputs.values()] if args.picture else []
     refuse_overwrite([*outputs.values(), *pictures], (path for files in pairs.values() for path in files if path))
     totals = _Totals()
+    truths = Truths((path for files in pairs.values() for path in files[2:] if path), args.ignore_index)
     layer = cache(lambda classes: as_crf(args.crf, classes, image_range=args.image_range).to(args.device))
     for stem, files in tqdm(pairs.items(), unit="image", leave=False, disable=len(pairs) == 1 or None):
         try:
-            tqdm.write(f"{stem}: {_refine_one(args, files, outputs[stem], layer, totals)}")
+            tqdm.write(f"{stem}: {_refine_one(args, files, outputs[stem], layer, truths, totals)}")
         except (ValueError, OSError, MemoryError) as error:
             tqdm.write(f"crflayers: {stem}: {error}", file=sys.stderr)
     if totals.done:

@@ -6,11 +6,12 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from ..devices import usable_device
 from ..io.files import refuse_overwrite, write_text
 from ..layers.mrf import ROUNDINGS, solve
 from ..solvers.registry import SOLVERS
 from ..uai import TASKS, format_result, read_uai
-from .options import positive, usable_device
+from .options import positive
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

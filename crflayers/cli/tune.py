@@ -6,12 +6,13 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from ..devices import usable_device
 from ..io.files import refuse_overwrite
 from ..io.settings import preset_or_file, write_settings
-from ..tools.cases import load_case, pair_files, read_truth
+from ..tools.cases import Truths, load_case, pair_files
 from ..tools.refine import image_tensor
 from ..tools.tune import Example, Tuning, tune
-from .options import add_case_options, case_options, positive, usable_device
+from .options import add_case_options, case_options, positive
 
 MAX_SCORES = 2**30  # pixels × classes, all held in memory
 
@@ -30,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0)
 
 
-def _examples(args: argparse.Namespace, complete: list[list[Path]], ignore: int) -> list[Example]:
+def _examples(args: argparse.Namespace, complete: list[list[Path]], truths: Truths) -> list[Example]:
     examples, scores, device = [], 0, usable_device(args.device)
     for image, prediction, truth in random.Random(args.seed).sample(complete, min(len(complete), args.max_images)):
         case = load_case(image, prediction, **case_options(args))
@@ -39,7 +40,7 @@ def _examples(args: argparse.Namespace, complete: list[list[Path]], ignore: int)
             raise ValueError(
                 f"the images hold more than {MAX_SCORES:,} pixels × classes; lower --max-images, or tune on crops"
             )
-        tensors = case.prediction.logits(), image_tensor(case.image), read_truth(truth, case, ignore)
+        tensors = case.prediction.logits(), image_tensor(case.image), truths.read(truth, case)
         examples.append(Example(tensors[0].to(device), tensors[1].to(device), tensors[2].to(device), case.spacing))
     if len({example.logits.shape[1] for example in examples}) > 1:
         raise ValueError("the predictions differ in their number of classes; give --num-classes")
@@ -74,11 +75,11 @@ def run(args: argparse.Namespace) -> int:
     )
     if len(complete) < len(pairs):
         print(f"{len(complete)} of {len(pairs)} images have both a prediction and a true mask")
-    ignore = 255 if args.ignore_index is None else args.ignore_index
-    examples = _examples(args, complete, ignore)
+    truths = Truths((files[2] for files in complete), args.ignore_index)
+    examples = _examples(args, complete, truths)
     options = {name: getattr(args, name) for name in ("trials", "seconds", "holdout", "seed", "image_range")}
     with tqdm(total=args.trials, unit="trial", leave=False, delay=1) as progress:
-        result = tune(examples, start, ignore_index=ignore, on_trial=progress.update, **options)
+        result = tune(examples, start, ignore_index=truths.ignore, on_trial=progress.update, **options)
     write_settings(args.output, result.settings, {"fitted": result.fitted, "held_out": result.held_out})
     _report(result)
     print(f"wrote {args.output}")

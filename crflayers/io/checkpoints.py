@@ -1,8 +1,10 @@
 """Opens torch files without running their code, and finds the CRF in a training checkpoint."""
 
+import argparse
 import pickle
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,10 +15,20 @@ KEY = "crflayers"
 """A checkpoint's entry of {"format": FORMAT, "config": the run's config, "crf": DenseCRF's arguments or None}."""
 
 
+def _plain_data() -> list[Any]:
+    """What training scripts save beside weights: numpy's numbers, under its old and new module names, and options."""
+    builders = [np.float64().__reduce__()[0], np.empty(0).__reduce__()[0]]
+    named = [(one, f"numpy.{core}.multiarray.{one.__name__}") for one in builders for core in ("core", "_core")]  # type: ignore[union-attr]
+    dtypes = {type(np.dtype(code)) for code in "?U" + np.typecodes["AllInteger"] + np.typecodes["Float"]}
+    return [*named, *dtypes, np.dtype, np.ndarray, argparse.Namespace]
+
+
 def load_tensors(path: PathSpec) -> Any:
     path = existing_file(path)
     try:
-        return torch.load(path, map_location="cpu", weights_only=True)
+        allowed = torch.serialization.get_safe_globals()  # leaving the block would take back the caller's own too
+        with torch.serialization.safe_globals([one for one in _plain_data() if one not in allowed]):
+            return torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise ValueError(
             f"{path} holds more than tensors and plain data, or is damaged; its code will not be run"

@@ -1,39 +1,112 @@
-"""Finds files by name, whatever their suffix, and reads lists of names."""
+"""Finds files by name, whatever their suffix, pairs them up, and reads lists of names."""
 
+import os
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path, PureWindowsPath
+from typing import NamedTuple
 
 from . import arrays, images
 from .files import PathSpec, read_text
 
 MAX_LIST_BYTES = 64 << 20
 ANY_SUFFIX = (*images.SUFFIXES, *arrays.SUFFIXES)
-_ENDS_IN_SUFFIX = re.compile(rf"(.*?)(?:{'|'.join(map(re.escape, ANY_SUFFIX))})(?=$|[\s,;\"'])", re.IGNORECASE)
+_PATH = re.compile(rf".*?(?:{'|'.join(map(re.escape, ANY_SUFFIX))})(?=$|[\s,;\"'])", re.IGNORECASE)
+_SEPARATORS = "\"',; \t"
+_HEADING = re.compile(r"(?i)((image|img|mask|label|annotation|file|path|name|id)s?[\W_]*){2,}")
 
 
-def files_by_stem(folder: PathSpec, suffixes: Sequence[str] = ANY_SUFFIX) -> dict[str, Path]:
-    """Hidden files are left out. Two files of one stem are ambiguous, and refused."""
-    folder = Path(folder).expanduser()
-    if not folder.is_dir():
-        raise FileNotFoundError(f"{folder}: no such folder")
+def _marks(words: str, endings: str) -> re.Pattern[str]:
+    """Words before or after a name, and endings after it."""
+    return re.compile(rf"(?i)[ _.-](?:{words}|{endings})$|(?<![^/])(?:{words})[ _.-]")
+
+
+MASK_MARK = _marks("masks?|labels?|gt|seg|segmentation|annotation|pred|prediction", "lab|ann|l|m|logits|probs?")
+_IMAGE_MARK = _marks("image|img", "rgb|sat|0000")
+
+
+class Line(NamedTuple):
+    """Of a list, with "/" in its paths."""
+
+    name: str  # without folders and suffix
+    image: str
+    mask: str | None
+
+
+def normalized(name: str) -> str:
+    """macOS spells an accented letter as two characters."""
+    return unicodedata.normalize("NFC", name)
+
+
+def walk(folder: Path, *, deep: bool = True) -> Iterator[Path]:
+    """The files that are not hidden, in order. Links are followed, and each folder is visited once."""
+    visited = set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        visited.add(os.path.realpath(parent))
+        folders[:] = sorted(
+            name for name in folders if deep and name[0] != "." and os.path.realpath(f"{parent}/{name}") not in visited
+        )
+        yield from (Path(parent, name) for name in sorted(names) if name[0] != ".")
+
+
+def by_stem(paths: Iterable[Path], folder: Path) -> dict[str, Path]:
+    """Keyed by the path below `folder`, without its suffix. Two files of one stem are ambiguous, and refused."""
     found: dict[str, Path] = {}
-    for path in sorted(folder.iterdir()):
-        if path.name.startswith(".") or arrays.suffix_of(path) not in suffixes:
-            continue
-        if found.setdefault(arrays.stem_of(path), path) != path:
-            raise ValueError(f"{found[arrays.stem_of(path)]} and {path.name} have the same name; keep one")
+    for path in paths:
+        stem = normalized(path.with_name(arrays.stem_of(path)).relative_to(folder).as_posix())
+        if found.setdefault(stem, path) != path:
+            raise ValueError(f"{found[stem]} and {path.name} have the same name; keep one")
     return found
 
 
-def read_names(path: PathSpec) -> list[str]:
-    """One name per line. A line may be a path, have a suffix, or go on with the path of a mask."""
-    names = []
-    for line in read_text(path, MAX_LIST_BYTES).split("\n"):
-        line = line.strip().lstrip("\"'")
-        if line and not line.startswith("#"):
-            with_suffix = _ENDS_IN_SUFFIX.match(line)
-            names.append(PureWindowsPath(with_suffix[1] if with_suffix else line.rstrip("\"',; \t")).name)
-    if not names:
+def files_by_stem(folder: PathSpec, suffixes: Sequence[str] = ANY_SUFFIX, *, deep: bool = False) -> dict[str, Path]:
+    folder = Path(folder).expanduser()
+    if not folder.is_dir():
+        raise FileNotFoundError(f"{folder}: no such folder")
+    return by_stem((path for path in walk(folder, deep=deep) if arrays.suffix_of(path) in suffixes), folder)
+
+
+def match_files(names: Iterable[str], files: Mapping[str, Path]) -> dict[str, Path]:
+    """The file of each image's name: of the same stem or, failing that, of the same but for marks such as `_mask`."""
+    names = list(names)
+    matched = {name: files[name] for name in names if name in files}
+    unmarked = defaultdict(list)
+    for stem in sorted(files.keys() - matched.keys()):
+        unmarked[MASK_MARK.sub("", stem, count=1)].append(files[stem])
+    keys = {
+        name: name if name in unmarked else _IMAGE_MARK.sub("", name, count=1) for name in names if name not in matched
+    }
+    claims = Counter(keys.values())
+    for name, key in keys.items():
+        if len(unmarked.get(key, ())) > 1:
+            raise ValueError(f"both {unmarked[key][0]} and {unmarked[key][1].name} could belong to {name}")
+        if key in unmarked and (claims[key] == 1 or key == name):
+            matched[name] = unmarked[key][0]
+    return matched
+
+
+def _parsed(line: str) -> Line:
+    first = _PATH.match(line)
+    if first is None:
+        image = PureWindowsPath(line.rstrip(_SEPARATORS))
+        return Line(normalized(image.name), image.as_posix(), None)
+    image, second = PureWindowsPath(first[0]), _PATH.match(line[first.end() :].lstrip(_SEPARATORS))
+    mask = None if second is None else PureWindowsPath(second[0]).as_posix()
+    return Line(normalized(arrays.stem_of(image.name)), image.as_posix(), mask)
+
+
+def read_list(path: PathSpec) -> list[Line]:
+    """One image per line: a name or a path, which may go on with the path of its mask."""
+    lines = [line.strip().lstrip("\"'") for line in read_text(path, MAX_LIST_BYTES).split("\n")]
+    lines = [line for line in lines if line.strip(_SEPARATORS) and not line.startswith("#")]
+    if len(lines) > 1 and _HEADING.fullmatch(lines[0]) and _PATH.match(lines[1]):
+        del lines[0]
+    if not lines:
         raise ValueError(f"{path} lists no image")
-    return names
+    return list(map(_parsed, lines))
+
+
+def read_names(path: PathSpec) -> list[str]:
+    return [line.name for line in read_list(path)]

@@ -1,9 +1,10 @@
 """Pictures for people to look at."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
+from torch import Tensor
 
 from .files import PathSpec, atomic_path
 from .images import voc_palette
@@ -31,6 +32,12 @@ def sheet(titles: Sequence[str], rows: Sequence[Sequence[np.ndarray]]) -> np.nda
             canvas.paste(Image.fromarray(panel), (GAP + column * width, top))
         top += row[0].shape[0] + GAP
     return np.array(canvas)
+
+
+def comparison(image: Tensor, masks: Mapping[str, Tensor], palette: np.ndarray) -> np.ndarray:
+    """A (3,H,W) uint8 image beside its (H,W) masks."""
+    panels = [coloured(mask.cpu().numpy(), palette) for mask in masks.values()]
+    return sheet(["image", *masks], [[image.permute(1, 2, 0).cpu().numpy(), *panels]])
 
 
 def write_picture(path: PathSpec, picture: np.ndarray) -> None:

@@ -1,14 +1,18 @@
 """Pairs image files with prediction files, and loads a pair so that the two line up."""
 
+from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..io import arrays, images
-from ..io.folders import files_by_stem, read_names
-from ..metrics import checked_labels
+from ..io.folders import files_by_stem, match_files, normalized, read_names
+from ..io.label_code import Ambiguity, Convention, decide, survey
+from ..io.masks import read_stored
 from .prediction import Prediction
 from .refine import channels_last
 
@@ -26,25 +30,38 @@ def pair_files(sources: list[Path], names: Path | None = None) -> dict[str, list
     for source in sources:
         if not source.exists():
             raise FileNotFoundError(f"{source}: no such file or folder")
-    if not sources[0].is_dir():
-        stem = arrays.stem_of(sources[0])
-        return {stem: [files_by_stem(source).get(stem) if source.is_dir() else source for source in sources]}
-    folders = [files_by_stem(source) for source in sources]
-    if not folders[0]:
+    is_single = not sources[0].is_dir()
+    photos = {normalized(arrays.stem_of(sources[0])): sources[0]} if is_single else files_by_stem(sources[0])
+    if not photos:
         raise ValueError(f"{sources[0]} holds no image or array")
-    return {
-        stem: [folder.get(stem) for folder in folders] for stem in (folders[0] if names is None else read_names(names))
-    }
+    others = [
+        dict.fromkeys(photos, source)
+        if is_single and not source.is_dir()
+        else match_files(photos, files_by_stem(source))
+        for source in sources[1:]
+    ]
+    stems = photos if names is None or is_single else read_names(names)
+    return {stem: [files.get(stem) for files in (photos, *others)] for stem in stems}
 
 
-def read_truth(path: Path, case: Case, ignore: int) -> Tensor:
-    """With two classes, a mask of only 0 and 255 is background and foreground."""
-    labels = arrays.read_array(path)[0] if arrays.suffix_of(path) in arrays.SUFFIXES else images.read_mask(path)
-    if labels.shape != case.prediction.shape:
-        raise ValueError(f"{path} is {labels.shape}, but its image is {case.prediction.shape}")
-    if case.prediction.classes == 2 and np.isin(labels, (0, 255)).all():
-        labels = labels > 0
-    return checked_labels(labels, case.prediction.classes, ignore, path)
+class Truths:
+    """Reads true masks. All of them together decide what their values mean, as in a training set."""
+
+    def __init__(self, paths: Iterable[Path], ignore: int | None) -> None:
+        self.ignore = 255 if ignore is None else ignore
+        masks, given = survey(paths), Convention(None if ignore is None else [ignore], first_label=0)
+        self.code = cache(lambda classes: decide(masks, classes, given))
+
+    def read(self, path: Path, case: Case) -> Tensor:
+        mask = read_stored(path)
+        if mask.values.shape != case.prediction.shape:
+            raise ValueError(f"{path} is {mask.values.shape}, but its image is {case.prediction.shape}")
+        try:
+            code = self.code(case.prediction.classes)
+        except Ambiguity as error:
+            remedy = "save the masks with one palette" if error.option == "palette" else "give --ignore-index 255"
+            raise ValueError(f"{error}; {remedy}") from None
+        return torch.from_numpy(code.decode(mask, path, self.ignore))
 
 
 def canvas_of(extras: dict[str, np.ndarray]) -> list[int] | None:

@@ -1,3 +1,4 @@
+import lightning  # noqa: F401  (its log handler must not bind to the captured stream of the first test that trains)
 import numpy as np
 import pytest
 from cityscapesscripts.helpers.labels import labels as official_labels

@@ -1,5 +1,3 @@
-import json
-import os
 from pathlib import Path
 
 import numpy as np
@@ -7,36 +5,16 @@ import pytest
 import torch
 from cityscapesscripts.evaluation import evalPixelLevelSemanticLabeling as official
 from PIL import Image
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from crflayers import DenseCRF
 from crflayers.metrics import near_boundary
 from crflayers.train.commands import compose
-from crflayers.train.losses import LOSSES
-from crflayers.train.module import Segmenter
 from tests.cli.test_commands import one_line_error
-from tests.helpers import close, python
+from tests.helpers import close
+from tests.train.runs import LAST, checkpoint, logged, refused, scores, succeeds
 from tests.train.tiny import TINY
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-LAST = "run/checkpoints/last.ckpt"
-
-
-def checkpoint(path=LAST):
-    return torch.load(path, weights_only=True)
-
-
-def scores(folder):
-    return json.loads(Path(folder, "scores.json").read_text())
-
-
-def logged(folder):
-    return EventAccumulator(str(Path(folder, "logs"))).Reload()
-
-
-def succeeds(result):
-    assert result[0] == 0, result
-    return result[1]
 
 
 def test_smoke_training_then_eval_predict_and_the_plain_layer(cli, voc):
@@ -79,7 +57,7 @@ def test_smoke_training_then_eval_predict_and_the_plain_layer(cli, voc):
 
 def test_the_cityscapes_score_equals_the_official_scripts(cli, cityscapes, monkeypatch):
     given = *TINY, "+model.classes=19", "data=cityscapes", f"data.root={cityscapes}"
-    succeeds(cli("train", *given, "trainer.max_steps=12", "optim.network_lr=0.3", "output_dir=run"))
+    succeeds(cli("train", *given, "trainer.max_steps=12", "optim.network_lr=0.1", "output_dir=run"))
     for command in ("eval", "predict"):
         succeeds(cli(command, *given, f"checkpoint={LAST}", "output_dir=out"))
     for name, value in {
@@ -94,35 +72,6 @@ def test_the_cityscapes_score_equals_the_official_scripts(cli, cityscapes, monke
     expected = official.evaluateImgLists(*files, official.args)
     assert scores("out")["crf"]["miou"] == pytest.approx(100 * expected["averageScoreClasses"], abs=1e-9)
     assert scores("out")["crf"]["miou"] > 1
-
-
-def test_two_processes_count_each_image_once(cli, tmp_path):
-    given = *TINY, "data.val_count=5", "trainer.limit_val_batches=1.0"
-    result = python("-m", "crflayers", "train", *given, "trainer=ddp_cpu", f"output_dir={tmp_path}/run")
-    assert result.returncode == 0, result.stderr
-    succeeds(cli("eval", *given, f"checkpoint={LAST}", "output_dir=one"))
-    assert logged("run").Scalars("val/images")[-1].value == 5
-    assert logged("run").Scalars("val/miou")[-1].value == pytest.approx(scores("one")["crf"]["miou"], abs=1e-4)
-
-
-def test_a_killed_run_resumes_with_optimiser_and_schedule(cli, tmp_path):
-    # One image without augmentation, so that the order of the data cannot differ.
-    same_data = (
-        "data.train_count=1",
-        "data.batch_size=1",
-        "data.size=40",
-        "data.scales=[1,1]",
-        "data.flip=false",
-        "data.val_split=null",
-    )
-    given = *TINY, *same_data, "checkpoint_every=2"
-    assert python("-m", "crflayers", "train", *given, f"output_dir={tmp_path}/run", DIE_AT_CALL="6").returncode == -9
-    assert checkpoint()["global_step"] == 4
-    for folder in ("run", "unbroken"):
-        succeeds(cli("train", *given, f"output_dir={folder}"))
-    resumed, unbroken = checkpoint(), checkpoint("unbroken/checkpoints/last.ckpt")
-    assert resumed["global_step"] == 8
-    torch.testing.assert_close(resumed["state_dict"], unbroken["state_dict"])
 
 
 def test_the_recipes_in_order(cli):
@@ -153,7 +102,10 @@ def test_the_recipes_in_order(cli):
     groups = [(g["initial_lr"], g["weight_decay"], g["momentum"]) for g in joint["optimizer_states"][0]["param_groups"]]
     assert groups == [(1e-4, 4e-5, 0.9), (0.01, 0, 0.9)]
     assert alone["state_dict"]["crf.kernels.0.weight"].std() > 0
-    assert joint["state_dict"]["crf.kernels.0.weight"] != 4
+    assert (joint["state_dict"]["crf.kernels.0.weight"] != torch.eye(5)).all()
+    rows = [line.split(",") for line in Path("sweep/summary.csv").read_text().splitlines()]
+    assert [row[1] for row in rows] == ["overrides", "crf=mf", "crf=efw3"]
+    assert float(rows[2][rows[0].index("crf mIoU")]) == scores("sweep/1")["crf"]["miou"]
 
 
 def test_the_training_split_can_change_late_in_one_schedule(cli):
@@ -163,52 +115,123 @@ def test_the_training_split_can_change_late_in_one_schedule(cli):
     close(rates, [0.007 * (1 - step / 8) ** 0.9 for step in range(3 + 3 + 1 + 1)], 1e-7)
 
 
-@pytest.mark.parametrize("crf", ["mf", "efw7", "efw3", "l2fw", "pgd", "pgm", "admm", "fw"])
-@pytest.mark.parametrize(("data", "epochs", "crop"), [("voc", 20, 513), ("cityscapes", 100, 769)])
-def test_the_joint_recipe_is_the_papers(crf, data, epochs, crop):
-    config = compose([*TINY[1:3], "experiment=joint", f"data={data}", f"crf={crf}"])
-    layer = Segmenter(config).crf
-    assert (config["trainer"]["max_epochs"], config["data"]["crop_size"], layer.iterations, layer.skip) == (
-        epochs,
-        crop,
-        5,
-        crf != "mf",
-    )
-    assert 0 < (layer.compatibility.affinity - torch.eye(layer.num_classes)).abs().max() < 0.1
-
-
-@pytest.mark.parametrize("loss", LOSSES.values())
-def test_losses_ignore_padding(loss):
-    logits, target = torch.randn(1, 3, 4, 6), torch.randint(3, (1, 4, 6))
-    close(loss(logits, target.where(torch.arange(6) < 4, 255)), loss(logits[..., :4], target[..., :4]))
-    assert loss(logits, torch.full_like(target, 255)) == 0
-    assert loss(50 * torch.eye(3)[target].movedim(-1, 1), target) < 1e-6 < loss(logits, target)
-
-
 def test_mistakes_get_one_line(cli, voc):
-    def last_line(*arguments):
-        status, _, errors = cli(*arguments)
-        assert "Traceback" not in errors
-        return status, "", errors.strip().splitlines()[-1]
-
     one_line_error(cli("train", "data=vocc"), "vocc")
     one_line_error(cli("train", "data.rot=1"), "data.rot")
     one_line_error(cli("train", "data=voc"), "data.root=PATH")
     one_line_error(cli("train", "data=folder"), "num_classes")
     one_line_error(cli("train", *TINY, "crf.solver=dc_ev"), "dc_ev")
     one_line_error(cli("eval", "data=voc", f"data.root={voc}"), "no trained network")
-    one_line_error(last_line("train", *TINY, "optim.network_lr=1e30"), "loss is not finite")
+    refused(cli("train", *TINY, "optim.network_lr=1e30"), "loss is not finite")
     (voc / "JPEGImages/i1.jpg").write_bytes(b"")
-    one_line_error(
-        last_line("train", *TINY, "+model.classes=21", "data=voc", f"data.root={voc}", "data.num_workers=1"), "i1.jpg"
+    unscanned = "data=voc", f"data.root={voc}", "data.num_workers=1", "data.scan=false"
+    refused(cli("train", *TINY, "+model.classes=21", *unscanned), "i1.jpg")
+
+
+@pytest.mark.parametrize(
+    ("override", "words"),
+    [
+        ("+optim.lr=1", "optim.lr; use optim.network_lr"),
+        ("+optim.optimizer.lr=1", "use optim.network_lr"),
+        ("+data.batchsize=2", "use data.batch_size"),
+        ("+max_epochs=2", "use trainer.max_epochs"),
+        ("+eval.flips=true", "use eval.flip"),
+        ("data.scales=[2,1]", "data.scales must be"),
+        ("data.crop_size=big", "data.crop_size must be"),
+        ("optim.network_lr=-1", "optim.network_lr must be"),
+        ("class_weights=[1,2]", "each of the 5 classes"),
+        ("freeze_network=no", "freeze_network must be"),
+        ("data.root=somewhere", "data=scenes is generated"),
+        ("data.train_split='train[3'", "is no split"),
+    ],
+)
+def test_no_setting_is_accepted_and_ignored(cli, override, words):
+    one_line_error(cli("train", *TINY, override), words)
+
+
+def test_short_forms_of_overrides():
+    config = compose(
+        ["optimizer=adam", "data.scales=1", "+model.decoder_channels=64", "+side=77", "data.crop_size=${side}"]
+    )
+    assert config["optim"]["optimizer"] == compose(["optimizer@optim.optimizer=adam"])["optim"]["optimizer"]
+    assert config["optim"]["optimizer"] == {"_target_": "torch.optim.AdamW"}
+    assert (config["data"]["scales"], config["model"]["decoder_channels"], config["data"]["crop_size"]) == (
+        [1, 1],
+        64,
+        77,
     )
 
 
-def test_a_checkpoint_cannot_name_code_to_run(cli):
-    config = compose(TINY) | {"model": {"_target_": "os.mkdir", "path": "code ran"}}
-    torch.save({"state_dict": {}, "crflayers": {"format": 1, "config": config, "crf": None}}, "evil.ckpt")
-    one_line_error(cli("eval", "checkpoint=evil.ckpt"), "never run")
-    assert not os.path.exists("code ran")
+def test_the_head_has_its_own_rate_and_both_warm_up(cli):
+    rates = (
+        "optim.network_lr=0.01",
+        "optim.head_lr=0.1",
+        "optim.warmup_steps=3",
+        "optim.poly_power=1",
+        "logger=[csv,tensorboard]",
+    )
+    refused(cli("train", *TINY, *rates), "optim.encoder", "0, 1, 2, 3")
+    succeeds(cli("train", *TINY, *rates, "optim.encoder='0'", "output_dir=run"))
+    factors = np.array([1 / 4, 2 / 4, 3 / 4, 1, 1, 1, 1, 1]) * np.arange(8, 0, -1) / 8
+    for name, rate in (("network", 0.01), ("head", 0.1)):
+        close([event.value for event in logged("run").Scalars(f"lr-SGD/{name}")], rate * factors, 1e-7)
+    assert [len(group["params"]) for group in checkpoint()["optimizer_states"][0]["param_groups"]] == [2, 4, 3]
+    assert "lr-SGD/head" in Path("run/csv/version_0/metrics.csv").read_text()
+
+
+def test_early_stopping_from_the_config(cli):
+    still = "optim.network_lr=0", "optim.crf_lr=0", "freeze_batch_norm=true", "data.train_count=4", "logger=none"
+    stopping = "callbacks=early_stopping", "callbacks.early_stopping.patience=2", "trainer.check_val_every_n_epoch=1"
+    succeeds(cli("train", *TINY, *still, *stopping, "output_dir=run"))
+    assert (checkpoint()["global_step"], checkpoint("run/checkpoints/best.ckpt")["global_step"]) == (3, 1)
+
+
+def test_each_job_of_a_sweep_gets_its_own_wandb_run(cli, monkeypatch):
+    pytest.importorskip("wandb")
+    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+    succeeds(cli("train", "-m", *TINY, "logger=wandb", "logger.wandb.offline=true", "seed=0,1", "output_dir=run"))
+    for job in (0, 1):
+        (run,) = Path(f"run/{job}/wandb").glob("offline-run-*")
+        assert b"val/miou" in next(run.glob("*.wandb")).read_bytes()
+        assert list(run.glob("files/media/images/**/*.png"))
+
+
+def test_the_crf_loss_is_added_to_the_loss_on_strokes(cli):
+    given = (
+        *TINY,
+        "crf=none",
+        "data.strokes=2",
+        "trainer.max_steps=1",
+        "class_weights=median_frequency",
+        "data.train_count=8",
+    )
+    for weight in (0, 3):
+        succeeds(cli("train", *given, f"crf_loss.weight={weight}", f"output_dir=w{weight}"))
+    plain, total, energy = (
+        logged(run).Scalars(f"train/{name}")[0].value
+        for run, name in (("w0", "loss"), ("w3", "loss"), ("w3", "crf_loss"))
+    )
+    assert energy > 0.1
+    assert total == pytest.approx(plain + 3 * energy)
+    first, second = (checkpoint(run)["state_dict"] for run in ("w0", "w3"))
+    assert first.keys() == second.keys()
+    assert not torch.equal(first["network.model.3.weight"], second["network.model.3.weight"])
+
+
+def test_eval_compares_with_a_checkpoint_or_an_earlier_evaluation(cli):
+    model = (*TINY[1:3], "data.val_count=6")
+    succeeds(cli("train", "-m", *TINY, "optim.network_lr=0.3", "seed=0,1", "output_dir=run"))
+    succeeds(cli("eval", *model, "checkpoint=run/1", "output_dir=b"))
+    printed = succeeds(
+        cli("eval", *model, "checkpoint=run/0", "eval.against=[run/1/checkpoints/last.ckpt,b]", "output_dir=a")
+    )
+    gains = scores("a")["differences"]
+    assert gains["crf - crf of b"] == gains["crf - crf of run/1/checkpoints/last.ckpt"]
+    gain, (low, high) = gains["network - crf of b"]["miou"], gains["network - crf of b"]["intervals"]["miou"]
+    assert gain == pytest.approx(scores("a")["network"]["miou"] - scores("b")["crf"]["miou"]) and gain != 0
+    assert f"{gain:+.2f} ({low:+.2f} to {high:+.2f})" in printed
+    refused(cli("eval", *model, "checkpoint=run/0", "data.size=64", "eval.against=b"), "other masks")
+    refused(cli("eval", *model, "checkpoint=run/0", "eval.against=b", "output_dir=b"), "never overwritten")
 
 
 def test_eval_names_a_broken_image_and_scores_the_rest(cli, voc):

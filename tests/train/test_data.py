@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import numpy as np
@@ -5,12 +6,18 @@ import pytest
 import torch
 from cityscapesscripts.helpers.labels import labels as official_labels
 from PIL import Image
+from scipy import ndimage
 from scipy.io import savemat
 
+from crflayers.demo.scenes import make_scene
 from crflayers.io.images import read_mask, voc_palette
 from crflayers.train.commands import compose
 from crflayers.train.data import cityscapes as city
-from crflayers.train.data.dataset import Augmentation, Segmentation
+from crflayers.train.data.augmentation import Augmentation
+from crflayers.train.data.dataset import Segmentation
+from crflayers.train.data.order import Draws, chances_by_class
+from crflayers.train.data.strokes import thin_to_strokes
+from crflayers.train.progress import Position
 
 
 def dataset(name, root, split, *overrides, **options):
@@ -111,3 +118,94 @@ def test_augmentation_keeps_everything_aligned_and_marks_the_padding():
         assert (crop["image"][0] / 60 - crop["logits"][0]).abs().max() < 0.05
     shares = [crop["mask"].float().mean() for crop in crops]
     assert min(shares) < 0.4 < max(shares) == 1
+
+
+def test_colour_jitter_spares_the_labels_and_the_padding():
+    item = {
+        "image": torch.full((3, 8, 8), 100, dtype=torch.uint8),
+        "target": torch.ones(8, 8),
+        "mask": torch.ones(8, 8),
+    }
+    crops = [Augmentation(12, (1, 1), False, 0.4)(item) for _ in range(20)]
+    levels = [int(crop["image"].max()) for crop in crops]
+    assert 59 <= min(levels) < 85 and 115 < max(levels) <= 140
+    assert all((crop["image"][:, ~crop["mask"]] == 0).all() and (crop["target"] == 1).sum() == 64 for crop in crops)
+
+
+@pytest.mark.parametrize("root", [".", "leftImg8bit_trainvaltest", "gtFine_trainvaltest/gtFine"])
+def test_cityscapes_zips_unpacked_apart(cityscapes, root):
+    expected = [item["target"] for item in dataset("cityscapes", cityscapes, "train+train_extra")]
+    for source, target in {
+        "leftImg8bit/train_extra": "leftImg8bit_trainextra/leftImg8bit/train_extra",
+        "leftImg8bit": "leftImg8bit_trainvaltest/leftImg8bit",
+        "gtFine": "gtFine_trainvaltest/gtFine",
+        "gtCoarse": "zip/gtCoarse",
+        "zip": "gtCoarse",
+    }.items():
+        (cityscapes / target).parent.mkdir(parents=True, exist_ok=True)
+        (cityscapes / source).rename(cityscapes / target)
+    found = [item["target"] for item in dataset("cityscapes", cityscapes / root, "train+train_extra")]
+    torch.testing.assert_close(found, expected)
+
+
+def test_coco_is_reduced_to_the_voc_classes(tmp_path):
+    def box(image, category, left, top, right, bottom):
+        points = [left, top, right, top, right, bottom, left, bottom]
+        area = (right - left) * (bottom - top)
+        return {"image_id": image, "category_id": category, "iscrowd": 0, "area": area, "segmentation": [points]}
+
+    crowd = box(1, 1, 0, 0, 1, 8) | {"iscrowd": 1, "segmentation": {"size": [8, 10], "counts": [0, 8, 72]}}
+    things = [box(1, 72, 4, 2, 6, 4), box(1, 63, 2, 1, 9, 7), crowd, box(1, 24, 0, 0, 10, 8), box(2, 24, 0, 0, 5, 5)]
+    content = {
+        "images": [{"id": key, "file_name": f"{key}.jpg", "height": 8, "width": 10} for key in (1, 2, 3)],
+        "categories": [
+            {"id": key, "name": name} for key, name in {1: "person", 24: "zebra", 63: "couch", 72: "tv"}.items()
+        ],
+        "annotations": [thing | {"id": key} for key, thing in enumerate(things)],
+    }
+    for folder in ("annotations", "train2017"):
+        (tmp_path / folder).mkdir()
+    (tmp_path / "annotations/instances_train2017.json").write_text(json.dumps(content))
+    Image.new("RGB", (10, 8)).save(tmp_path / "train2017/1.jpg")
+    expected = np.zeros((8, 10))
+    expected[1:7, 2:9], expected[:, 0] = 18, 255
+    expected[2:4, 4:6] = 20
+    (item,) = dataset("coco", tmp_path, "train")
+    assert np.array_equal(item["target"], expected)
+
+
+def test_strokes_are_few_right_and_reach_every_region():
+    for seed in range(5):
+        labels = make_scene(seed, 200)[1].astype(np.uint8)
+        thinned = thin_to_strokes(labels, 3, seed)
+        kept = thinned != 255
+        assert np.array_equal(thinned[kept], labels[kept]) and 0.005 < kept.mean() < 0.15
+        for label in np.unique(labels):
+            regions, count = ndimage.label(labels == label)
+            large = {region for region in range(1, count + 1) if (regions == region).sum() >= 100}
+            assert set(regions[thinned == label].tolist()) == large
+
+
+def test_only_training_sees_strokes_and_always_the_same():
+    config = compose(["data.strokes=2", "data.scales=1", "data.flip=false"])["data"]
+    thinned, whole = Segmentation(config, "train", augment=True), Segmentation(config, "train")
+    assert torch.equal(thinned[0]["target"], Segmentation(config, "train", augment=True)[0]["target"])
+    assert (thinned[0]["target"] == 255).float().mean() > 0.7 and (whole[0]["target"] != 255).all()
+
+
+def test_an_epoch_draws_each_image_once_with_seeds_of_its_own():
+    ranks = [Draws(13, 4, 0, Position(), rank, 2) for rank in (0, 1)]
+    epochs = []
+    for epoch in (0, 1):
+        for draws in ranks:
+            draws.set_epoch(epoch)
+        epochs.append([*ranks[0], *ranks[1]])
+    assert [len({index for index, _ in draws}) for draws in epochs] == [12, 12]
+    assert [index for index, _ in epochs[0]] != [index for index, _ in epochs[1]]
+    assert len({seed for draws in epochs for _, seed in draws}) == 24
+
+
+def test_balanced_draws_give_each_class_the_same_chance():
+    pixels = np.array([[9, 0]] * 999 + [[0, 1]])
+    drawn = [index for index, _ in Draws(1000, 10, 0, Position(), 0, 1, chances_by_class(pixels))]
+    assert 450 < drawn.count(999) < 550

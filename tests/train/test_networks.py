@@ -1,12 +1,21 @@
+import argparse
+import runpy
+
+import numpy as np
 import pytest
+import segmentation_models_pytorch as smp
 import timm
 import torch
 import torchvision
 
 from crflayers.train.assembly import build_network
 from crflayers.train.commands import compose
+from crflayers.train.fit import _trainer
+from crflayers.train.freezing import Freezer
 from crflayers.train.inference import averaged_logits, windowed_logits
 from crflayers.train.networks import Network
+from crflayers.train.saving import Saver
+from crflayers.train.sync_norm import SyncNorm
 from tests.helpers import close
 from tests.train.tiny import TINY, Tiny
 
@@ -87,3 +96,111 @@ def test_windows_flips_and_scales():
         averaged_logits(pointwise, flat, options | {"scales": [0.5, 1.5], "flip": False}),
         pointwise(flat).log_softmax(1),
     )
+
+
+@pytest.mark.parametrize("model", ["mobilenet", "small", "resnet101", "smp", "xception65", "deeplabv3"])
+@torch.no_grad()
+def test_synchronised_batch_norm_leaves_the_function_alone(model):
+    built, image = network(f"model={model}", "model.pretrained=null"), torch.randint(256, (2, 3, 32, 32))
+    for norm in built.modules():
+        if isinstance(norm, torch.nn.BatchNorm2d):  # statistics that let the input reach the output
+            norm.momentum = 1.0
+    built.train()(image)
+    expected, keys, sync = built.eval()(image), list(built.state_dict()), SyncNorm()
+    assert (expected[0] - expected[1]).abs().mean() > 0.01
+    for change, kind in ((sync.apply, torch.nn.SyncBatchNorm), (sync.revert, torch.nn.BatchNorm2d)):
+        built = change(built)
+        assert all(isinstance(m, kind) for m in built.modules() if isinstance(m, torch.nn.modules.batchnorm._BatchNorm))
+        assert torch.equal(built(image), expected)
+        assert list(built.state_dict()) == keys
+
+
+def test_the_trainer_uses_our_conversion_which_refuses_an_unknown_norm(tmp_path):
+    class Doubling(torch.nn.BatchNorm2d):
+        def forward(self, x):
+            return 2 * super().forward(x)
+
+    config = compose(["trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2", "trainer.precision=32"])
+    with pytest.raises(ValueError, match=r"Doubling.*sync_batchnorm=false"):
+        _trainer(config, tmp_path, Saver(tmp_path, 1)).strategy._layer_sync.apply(torch.nn.Sequential(Doubling(3)))
+
+
+@torch.no_grad()
+def test_a_stock_deeplabv3plus_computes_the_same_or_is_refused(tmp_path):
+    image, given = torch.randn(1, 3, 224, 224), (f"model.weights={tmp_path}/w.pt", "model.encoder=resnet18")
+    for options in ({}, {"decoder_aspp_separable": False, "decoder_channels": 32}):
+        stock = smp.DeepLabV3Plus("resnet18", encoder_weights=None, classes=21, **options).eval()
+        torch.save(stock.state_dict(), tmp_path / "w.pt")
+        given += tuple(f"+model.{key}={value}" for key, value in options.items())
+        with pytest.raises(ValueError, match=r"model.decoder_atrous_rates=\[12,24,36\]"):
+            network(*given)
+        assert torch.equal(network("model=smp", *given).model(image), stock(image))
+    assert not torch.equal(network("model.decoder_atrous_rates=[6,12,18]", *given).model(image), stock(image))
+    with pytest.raises(ValueError, match=r"use model\.encoder"):
+        network("+model.encoder_name=resnet18")
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda state: {
+            "model_state": state,
+            "best_score": np.float64(0.7),
+            "cur_itrs": np.int64(3),
+            "iou": np.ones(2, "f"),
+        },
+        lambda state: {"net": state, "optimizer": {"state": {}, "param_groups": []}, "args": argparse.Namespace(lr=1)},
+        lambda state: {"state_dict": {f"model.{key}": value for key, value in state.items()} | {"mean": torch.ones(3)}},
+        lambda state: {f"module.net._orig_mod.{key}": value for key, value in state.items()},
+    ],
+    ids=["model_state and numpy", "another name", "Lightning's prefix", "wrapped and compiled"],
+)
+def test_weights_as_other_scripts_save_them(tmp_path, wrap):
+    state = Tiny(21).state_dict()
+    torch.save(wrap(state), tmp_path / "w.pt")
+    torch.testing.assert_close(
+        network(*TINY, "+model.classes=21", f"model.weights={tmp_path}/w.pt").model.state_dict(), state
+    )
+
+
+def test_two_networks_in_one_file_need_a_choice(tmp_path):
+    both, given = torch.nn.ModuleDict({"model": Tiny(), "ema": Tiny()}), (*TINY, f"model.weights={tmp_path}/w.pt")
+    torch.save(both.state_dict(), tmp_path / "w.pt")
+    with pytest.raises(ValueError, match=r"model\. and ema\."):
+        network(*given, classes=5)
+    assert torch.equal(network(*given, "model.ignore_keys=[model.]", classes=5).model[0].weight, both["ema"][0].weight)
+    torch.save({"weights": np.array([print], object)}, tmp_path / "w.pt")
+    with pytest.raises(ValueError, match="will not be run"):
+        network(*given, classes=5)
+
+
+def test_a_model_that_arrives_in_eval_mode_trains():
+    """As Hugging Face's do. What its author froze and set to eval stays so."""
+    model = torch.nn.Sequential(torch.nn.BatchNorm2d(3).requires_grad_(False), Tiny(), torch.nn.Dropout()).eval()
+    Freezer(Network(model, 5), compose([]))
+    assert [module.training for module in (model[0], model[1][1], model[2])] == [False, True, True]
+
+
+@pytest.mark.parametrize("key", ["freeze_network", "freeze_batch_norm"])
+def test_only_the_encoder_can_be_frozen(key):
+    built = network("model=small")
+    freezer = Freezer(built, compose([f"{key}=encoder"]))
+    built.train()
+    freezer.hold()
+    stem, decoder = built.model.encoder.features[0], built.model.decoder
+    assert (stem[0].weight.requires_grad, stem[1].weight.requires_grad, stem[1].training) == (
+        key != "freeze_network",
+        0,
+        0,
+    )
+    assert all(module.training for module in decoder.modules()) and all(p.requires_grad for p in decoder.parameters())
+
+
+@torch.no_grad()
+def test_deeplabs_mobilenet_gives_the_published_networks_features(data_folder):
+    folder = data_folder / "networks"
+    published = runpy.run_path(str(folder / "published_networks.py"))["DeepLab"]()
+    built = network("model.encoder=mobilenet_v2_deeplab", f"model.pretrained={folder}/mobilenet_v2_voc_encoder.pt")
+    image = 2 * torch.rand(1, 3, 97, 129) - 1
+    expected = next(value for value in published.activations(image) if value.shape[1] == 320)
+    close(built.model.encoder(image)[-1], expected, 1e-3)

@@ -5,9 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from crflayers.io import images
+from crflayers.io.label_code import Convention, decide
+from crflayers.io.masks import Mask
 from crflayers.metrics import IGNORE
 
-from .source import Config, Sample, Source, find_root
+from .layout import find_root, given_root
+from .source import Config, Sample, Source
 
 CLASSES = {  # name: (labelId, colour), in the order of the trainIds
     "road": (7, 0x804080),
@@ -34,35 +37,62 @@ LABEL_IDS = np.array([label_id for label_id, _ in CLASSES.values()], np.uint8)
 TRAIN_IDS = np.full(256, IGNORE, np.uint8)
 TRAIN_IDS[LABEL_IDS] = np.arange(len(CLASSES))
 TREE = "leftImg8bit/SPLIT/CITY/*_leftImg8bit.png and gtFine/SPLIT/CITY/*_gtFine_labelIds.png"
+PARTS = ("leftImg8bit", "gtFine", "gtCoarse")
+
+
+def _folders(root: Path, *parts: str) -> list[Path]:
+    """Directly below the root, or in the folder that unpacking one of the zips made, such as gtFine_trainvaltest."""
+    zips = [folder for part in PARTS for folder in sorted(root.glob(f"{part}*"))]
+    return [path for folder in (root, *zips) if (path := folder.joinpath(*parts)).is_dir()]
+
+
+def _is_root(path: Path) -> bool:
+    is_one_zip = path.name.startswith(f"{PARTS[0]}_") and not (path / "gtFine").is_dir()
+    return bool(_folders(path, "leftImg8bit")) and not is_one_zip
 
 
 class Cityscapes(Source):
+    root: Path
+
     def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        if self.convention != Convention(ignored_colours=[]):
+            raise ValueError("Cityscapes has its own labels: use data=folder for another palette or ignore index")
         self.class_names, self.extra_labels = list(CLASSES), config.get("extra_labels")
-        self.root = find_root(config["root"], lambda p: (p / "leftImg8bit").is_dir(), TREE)
         self.palette = np.zeros((256, 3), np.uint8)
         self.palette[: len(CLASSES)] = [list(colour.to_bytes(3, "big")) for _, colour in CLASSES.values()]
+        self.code = decide({}, len(CLASSES), self.convention)
 
-    def _mask(self, photo: Path, split: str) -> Path:
-        frame, quality = photo.stem.removesuffix("_leftImg8bit"), "gtCoarse" if split == "train_extra" else "gtFine"
-        folder = self.root / quality / split / photo.parent.name
+    def find_root(self, *, climb: bool) -> Path:
+        given = given_root(self.config["root"], TREE)
+        zips = [folder.name for folder in (given, given.parent) if folder.name.startswith(PARTS)]
+        return find_root(given, _is_root, TREE, zips * climb)
+
+    def _mask(self, photo: Path, quality: str, folders: list[Path]) -> Path:
+        """Where it should be, if it is nowhere."""
+        frame = photo.stem.removesuffix("_leftImg8bit")
         names = [f"{frame}_{quality}_labelIds.png", f"{frame}_{quality}_labelTrainIds.png"]
-        if split == "train_extra" and self.extra_labels:
-            folder, names = Path(self.extra_labels).expanduser() / photo.parent.name, [*names, f"{photo.stem}.png"]
-        for name in names:
-            if (folder / name).exists():
-                return folder / name
-        raise FileNotFoundError(f"{photo.name} has no mask: expected {folder / names[0]} or its labelTrainIds")
+        names += [f"{photo.stem}.png"] * bool(self.extra_labels and quality == "gtCoarse")
+        paths = [folder / photo.parent.name / name for folder in folders for name in names]
+        return next(filter(Path.exists, paths), paths[0])
 
     def samples(self, split: str) -> list[Sample]:
-        photos = sorted((self.root / "leftImg8bit" / split).glob("*/[!.]*_leftImg8bit.*"))
+        folders = _folders(self.root, "leftImg8bit", split)
+        photos = sorted(folders[0].glob("*/[!.]*_leftImg8bit.*")) if folders else []
         if not photos:
             raise FileNotFoundError(f"{self.root} has no images of the split {split!r}; expected {TREE}")
-        return [Sample(photo.stem, photo, None if split == "test" else self._mask(photo, split)) for photo in photos]
+        quality = "gtCoarse" if split == "train_extra" else "gtFine"
+        masks = [] if split == "test" else _folders(self.root, quality, split)
+        if split == "train_extra" and self.extra_labels:
+            masks = [Path(self.extra_labels).expanduser()]
+        return [Sample(photo.stem, photo, self._mask(photo, quality, masks) if masks else None) for photo in photos]
 
-    def read_labels(self, path: Path) -> np.ndarray:
+    def meaning(self) -> str:
+        return ""
+
+    def read_stored(self, path: Path) -> Mask:
         labels = images.read_mask(path, np.zeros((0, 3), np.uint8))  # ids only: the colours do not name every id
-        return labels if "labelTrainIds" in path.name else TRAIN_IDS[labels.clip(0, 255)]
+        return Mask(labels if "labelTrainIds" in path.name else TRAIN_IDS[labels.clip(0, 255)])
 
-    def write_prediction(self, path: Path, labels: np.ndarray) -> None:
-        images.write_mask(path, LABEL_IDS[labels])
+    def write_prediction(self, path: Path, labels: np.ndarray, turn: int = 1) -> None:
+        images.write_mask(path, LABEL_IDS[labels], turn=turn)

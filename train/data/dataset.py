@@ -4,109 +4,116 @@ An item has `image` (3,H,W) uint8, `target` (H,W), `mask` (H,W), which is false 
 and `logits` (C,H,W) if they are cached.
 """
 
-from typing import Any
+import os
+import re
+import zlib
+from collections import Counter
+from pathlib import Path
 
+import numpy as np
 import torch
 from torch.utils.data import Dataset
-from torchvision import tv_tensors
-from torchvision.transforms import v2
 
 from crflayers.io.arrays import SUFFIXES, read_array
-from crflayers.io.folders import files_by_stem
-from crflayers.metrics import IGNORE, checked_labels
+from crflayers.io.folders import files_by_stem, match_files
 from crflayers.tools.cases import canvas_of
 from crflayers.tools.prediction import Prediction
 
-from .cityscapes import Cityscapes
-from .folder import Folder, Scenes
-from .source import Config, Source
-from .voc import VOC
+from .augmentation import Augmentation, Item
+from .registry import make_source
+from .source import Config, Sample, Source
+from .strokes import thin_to_strokes
 
-Item = dict[str, Any]
-_SOURCES = {"voc": VOC, "cityscapes": Cityscapes, "folder": Folder, "scenes": Scenes}
-
-
-def make_source(config: Config) -> Source:
-    if config["name"] not in _SOURCES:
-        raise ValueError(f"data.name must be one of {', '.join(_SOURCES)}; got {config['name']!r}")
-    source = _SOURCES[config["name"]](config)
-    if len(source.class_names) != config["num_classes"] or not 2 <= config["num_classes"] <= IGNORE:
-        raise ValueError(
-            f"data.num_classes is {config['num_classes']}; it must count the data's classes, "
-            "background included, from 2 to 255"
-        )
-    return source
+_PART = re.compile(r"([^\[\]]+)(?:\[(-?\d*):(-?\d*)(?::(-?\d*))?\])?")
 
 
-class Augmentation:
-    """A random scale, a flip and a crop, which pads where the image is smaller."""
+def _samples_of(source: Source, split: str) -> list[Sample]:
+    samples = []
+    for part in split.split("+"):
+        if (match := _PART.fullmatch(part.replace(" ", "") if "[" in part else part)) is None:
+            raise ValueError(f"{part!r} is no split; write train, train+val or train[:100]")
+        name, *bounds = match.groups()
+        samples += source.samples(name)[slice(*(int(bound) if bound else None for bound in bounds))]
+    return samples
 
-    def __init__(self, crop_size: int, scales: tuple[float, float], flip: bool) -> None:
-        self.scales = scales
-        crop = v2.RandomCrop(crop_size, pad_if_needed=True, fill={tv_tensors.Mask: IGNORE, "others": 0})
-        self.transform = v2.Compose([crop, v2.RandomHorizontalFlip(0.5 if flip else 0)])
 
-    def __call__(self, item: Item) -> Item:
-        planes: Item = {key: tv_tensors.Image(item[key]) for key in ("image", "logits") if key in item}
-        planes |= {key: tv_tensors.Mask(item[key].byte()) for key in ("target", "mask")}
-        scale = torch.empty(()).uniform_(*self.scales).item()
-        size = [max(1, round(side * scale)) for side in item["target"].shape]
-        for key, plane in planes.items():
-            # Plain "nearest", which Resize uses on masks, would shift them by half a pixel against the image.
-            mode = (
-                v2.InterpolationMode.NEAREST_EXACT
-                if isinstance(plane, tv_tensors.Mask)
-                else v2.InterpolationMode.BILINEAR
-            )
-            resized = v2.functional.resize_image(
-                plane.as_subclass(torch.Tensor).view(-1, *plane.shape[-2:]), size, mode
-            )
-            planes[key] = tv_tensors.wrap(resized.view(*plane.shape[:-2], *size), like=plane)
-        planes = self.transform(planes)
-        planes = {key: plane.as_subclass(torch.Tensor) for key, plane in planes.items()}
-        return item | planes | {"target": planes["target"].long(), "mask": planes["mask"] == 1}
+def _named_apart(samples: list[Sample]) -> list[Sample]:
+    """Each image once. Images of one name in different folders get those folders as part of their names."""
+    samples = list({sample.image: sample for sample in samples}.values())
+    uses = Counter(sample.name for sample in samples)
+    twins = [sample.image.absolute().parent for sample in samples if uses[sample.name] > 1]
+    common = os.path.commonpath(twins) if twins else ""
+    return [
+        sample._replace(name=sample.image.absolute().relative_to(common).as_posix().rpartition(".")[0] or sample.name)
+        if uses[sample.name] > 1
+        else sample
+        for sample in samples
+    ]
 
 
 class Segmentation(Dataset):
     """`split` may join several with "+", and each may end in a slice, as in "train[:160]"."""
 
-    def __init__(self, config: Config, split: str, *, augment: bool = False, labelled: bool = True) -> None:
-        self.source = make_source(config)
-        joined = {sample.name: sample for part in str(split).split("+") for sample in self._part(part)}
-        self.samples = [sample if labelled else sample._replace(mask=None) for sample in joined.values()]
+    def __init__(
+        self,
+        config: Config,
+        split: str | list[Sample],
+        *,
+        augment: bool = False,
+        labelled: bool = True,
+        source: Source | None = None,
+    ) -> None:
+        self.source, self.labelled = source or make_source(config), labelled
+        self.split = None if isinstance(split, list) else str(split)
+        self.samples = _named_apart(split if isinstance(split, list) else _samples_of(self.source, str(split)))
         if not self.samples:
             raise ValueError(f"the split {split!r} has no images")
-        if labelled and (bare := [sample for sample in self.samples if sample.mask is None]):
-            raise ValueError(f"{bare[0].image} has no mask; `crflayers predict` takes unlabelled images")
-        self.logits = files_by_stem(config["logits"], SUFFIXES) if config["logits"] else None
-        self.files = [path for _, *paths in joined.values() for path in paths if path] + list(
-            (self.logits or {}).values()
+        if labelled and all(sample.mask is None for sample in self.samples):
+            raise ValueError(
+                f"{self.samples[0].image} has no mask, nor has any image of {split!r}; "
+                "`crflayers predict` takes unlabelled images"
+            )
+        self.logits: dict[str, Path] | None = None
+        if config["logits"]:
+            cached = files_by_stem(config["logits"], SUFFIXES, deep=True)
+            self.logits = match_files((sample.name for sample in self.samples), cached)
+        self.files = [path for _, *paths in self.samples for path in paths if path] + [*(self.logits or {}).values()]
+        self.strokes = config["strokes"] if augment else 0
+        self.drawn: dict[str, bytes] = {}
+        self.augmentation = (
+            Augmentation(config["crop_size"], config["scales"], config["flip"], config["color_jitter"])
+            if augment
+            else None
         )
-        self.augmentation = Augmentation(config["crop_size"], config["scales"], config["flip"]) if augment else None
-
-    def _part(self, part: str) -> list:
-        name, _, bounds = part.partition("[")
-        return self.source.samples(name)[
-            slice(*(int(bound) if bound else None for bound in (bounds.rstrip("]") or ":").split(":")))
-        ]
 
     def __len__(self) -> int:
         return len(self.samples)
 
-    def _cached_logits(self, name: str, size: tuple[int, ...]) -> torch.Tensor:
+    def describe(self) -> str:
+        where = "generated" if self.source.root is None else f"in {self.source.root}"
+        return f"{len(self)} images{'' if self.split is None else f' of {self.split}'}, {where}"
+
+    def cached(self, name: str, size: tuple[int, ...]) -> Prediction:
         if self.logits is None or name not in self.logits:
             raise FileNotFoundError(f"data.logits has no file named {name}")
         array, extras = read_array(self.logits[name])
         try:
-            return Prediction(array, size, num_classes=len(self.source.class_names), canvas=canvas_of(extras)).logits()[
-                0
-            ]
+            return Prediction(array, size, num_classes=len(self.source.class_names), canvas=canvas_of(extras))
         except ValueError as error:
             raise ValueError(f"{self.logits[name]}: {error}") from None
 
+    def thinned(self, labels: np.ndarray, sample: Sample) -> np.ndarray:
+        """An image keeps the same strokes in every epoch and run."""
+        if not self.strokes:
+            return labels
+        if sample.name not in self.drawn:  # drawing takes several times as long as loading the image
+            strokes = thin_to_strokes(labels.astype(np.uint8), self.strokes, zlib.crc32(sample.name.encode()))
+            self.drawn[sample.name] = zlib.compress(strokes.tobytes())
+        return np.frombuffer(bytearray(zlib.decompress(self.drawn[sample.name])), np.uint8).reshape(labels.shape)
+
     def __getitem__(self, index: int) -> Item:
         sample = self.samples[index]
-        image, labels = self.source.load(sample)
+        image, labels = self.source.load(sample, labelled=self.labelled)
         size = image.shape[:2]
         item: Item = {
             "name": sample.name,
@@ -114,7 +121,9 @@ class Segmentation(Dataset):
             "mask": torch.ones(size, dtype=torch.bool),
         }
         if labels is not None:
-            item["target"] = checked_labels(labels, len(self.source.class_names), IGNORE, sample.mask).long()
+            item["target"] = torch.from_numpy(self.thinned(labels, sample)).long()
+        if not self.labelled:
+            item["turn"] = self.source.pending_turn(sample)
         if self.logits is not None:
-            item["logits"] = self._cached_logits(sample.name, size)
+            item["logits"] = self.cached(sample.name, size).logits()[0]
         return item if self.augmentation is None else self.augmentation(item)

@@ -1,14 +1,24 @@
-"""What a data set has to tell, and how its root is found."""
+"""What a data set has to tell."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from crflayers.io import images
+from crflayers.io.label_code import Ambiguity, Convention, LabelCode, decide, survey
+from crflayers.io.masks import Mask, read_stored
+from crflayers.io.palettes import as_colour, read_palette
+from crflayers.metrics import IGNORE
 
 Config = Mapping[str, Any]
+_REMEDIES = {
+    "first_label": "set data.first_label to 1 or 0",
+    "ignored_numbers": "set data.ignore_index=255, or save every foreground as one value",
+    "palette": "give the classes' colours as data.palette",
+}
 
 
 class Sample(NamedTuple):
@@ -17,51 +27,106 @@ class Sample(NamedTuple):
     mask: Path | None
 
 
+def _convention(config: Config) -> Convention:
+    given = config["ignore_index"]
+    ignored = given if isinstance(given, list) else [] if given is None else [given]
+    numbers = [value for value in ignored if isinstance(value, int)]
+    return Convention(
+        numbers if numbers or given == [] else None,
+        [as_colour(value) for value in ignored if not isinstance(value, int)],
+        config["first_label"],
+        config["label_values"],
+        None if config["palette"] is None else read_palette(config["palette"]),
+    )
+
+
 class Source:
+    """Nothing is read before it is needed, so a source can name classes and write masks without its files."""
+
     class_names: list[str]
-    palette = images.voc_palette()
+    # Whether the masks were drawn on the pixels as stored, whatever a photograph's EXIF rotation says.
+    is_labelled_as_stored = True
+
+    def __init__(self, config: Config) -> None:
+        self.config, self.convention = config, _convention(config)
+        self.palette = images.voc_palette()
+        if self.convention.palette is not None:
+            colours = [list(colour.to_bytes(3, "big")) for colour in self.convention.palette[:IGNORE]]
+            self.palette[: len(colours)] = colours
+
+    @cached_property
+    def root(self) -> Path | None:
+        return self.find_root(climb=True)
+
+    def find_root(self, *, climb: bool) -> Path | None:
+        return None
 
     def samples(self, split: str) -> list[Sample]:
         raise NotImplementedError
 
-    def read_labels(self, path: Path) -> np.ndarray:
-        """Class indices, and 255 for pixels to ignore."""
-        return images.read_mask(path, self.palette)
+    def deciding_masks(self) -> Iterable[Path]:
+        """Those that have a say in what the values mean: none, where the data set's format says it."""
+        return ()
 
-    def load(self, sample: Sample) -> tuple[np.ndarray, np.ndarray | None]:
+    @cached_property
+    def code(self) -> LabelCode:
+        try:
+            return decide(survey(self.deciding_masks()), len(self.class_names), self.convention)
+        except Ambiguity as error:
+            raise ValueError(f"{error}; {_REMEDIES[error.option]}") from None
+
+    def meaning(self) -> str:
+        """What was decided about the masks, as a clause."""
+        return f"; {self.code.summary}"
+
+    def read_stored(self, path: Path) -> Mask:
+        return read_stored(path)
+
+    def read_labels(self, sample: Sample) -> np.ndarray:
+        """(H,W) classes, and 255 for pixels to ignore."""
+        if sample.mask is None:
+            raise FileNotFoundError(f"{sample.image} has no mask")
+        return self.code.decode(self.read_stored(sample.mask), sample.mask, IGNORE).astype(np.uint8)
+
+    def _needs_turning(self, sample: Sample, size: tuple[int, ...], labelled: tuple[int, ...] | None) -> bool:
+        """Whether the photograph of that stored size lines up with its labels only after its EXIF rotation."""
+        mode = self.config["exif"]
+        if mode == "auto" and (labelled is None or (labelled == size and self.is_labelled_as_stored)):
+            return False
+        turn = 1 if mode == "ignore" else images.orientation(sample.image)
+        upright = size[::-1] if turn >= 5 else size
+        if mode == "auto" and turn != 1 and labelled == upright == size:
+            raise ValueError(
+                f"{sample.image} has an EXIF rotation: say whether it was labelled with that applied "
+                "(data.exif=apply) or not (data.exif=ignore)"
+            )
+        turns = turn != 1 and (mode == "apply" or labelled == upright)
+        if labelled not in (None, upright if turns else size):
+            raise ValueError(f"{sample.mask} is {labelled}, but {sample.image} is {upright if turns else size}")
+        return turns
+
+    def load(self, sample: Sample, *, labelled: bool) -> tuple[np.ndarray, np.ndarray | None]:
         """The (H,W,3) uint8 image, lined up with its (H,W) labels."""
-        image = images.read_image(sample.image)
-        labels = None if sample.mask is None else self.read_labels(sample.mask)
-        if labels is not None and labels.shape != image.shape[:2]:
-            image = images.read_image(sample.image, upright=True)  # it may have been labelled after EXIF rotation
-            if labels.shape != image.shape[:2]:
-                raise ValueError(f"{sample.mask} is {labels.shape}, but {sample.image} is {image.shape[:2]}")
+        image, labels = images.read_image(sample.image), self.read_labels(sample) if labelled else None
+        if self._needs_turning(sample, image.shape[:2], None if labels is None else labels.shape):
+            image = images.read_image(sample.image, upright=True)
         return images.as_rgb8(image), labels
 
-    def write_prediction(self, path: Path, labels: np.ndarray) -> None:
-        images.write_mask(path, labels, self.palette)
+    def check(self, sample: Sample) -> np.ndarray:
+        """Raises what `load` would, in less time. Returns the labels."""
+        size, labels = images.checked_size(sample.image), self.read_labels(sample)
+        self._needs_turning(sample, size, labels.shape)
+        return labels
 
+    def pending_turn(self, sample: Sample) -> int:
+        """The EXIF orientation of an unlabelled photograph, if `load` leaves it to the caller."""
+        return images.orientation(sample.image) if self.config["exif"] == "auto" else 1
 
-def find_root(given: str | None, is_root: Callable[[Path], bool], tree: str) -> Path:
-    """The given folder, or the one data set up to three levels below it or two above."""
-    if not given:
-        raise ValueError(f"give data.root=PATH, a folder with {tree}")
-    root = Path(str(given)).expanduser().resolve()
-    if not root.is_dir():
-        raise FileNotFoundError(f"data.root {root} is not a folder; it should hold {tree}")
-    for candidates in ([root], *(root.glob("*/" * depth) for depth in (1, 2, 3)), root.parents[:1], root.parents[1:2]):
-        found = sorted(filter(is_root, candidates))
-        found = [path for path in found if path.name == "VOC2012"] or found
-        if len(found) > 1:
-            raise ValueError(f"data.root {root} holds several data sets, such as {found[0]} and {found[1]}; name one")
-        if found:
-            return found[0]
-    raise FileNotFoundError(f"found no data set at or near {root}; expected a folder with {tree}")
-
-
-def lookup(files: Mapping[str, Path], name: str, where: object) -> Path:
-    """A line of a split list may go on after the name."""
-    for key in (name, name.replace(",", " ").split()[0]):
-        if key in files:
-            return files[key]
-    raise FileNotFoundError(f"{name} is listed, but {where} has no file of that name")
+    def write_prediction(self, path: Path, labels: np.ndarray, turn: int = 1) -> None:
+        """Numbered as in the data set's own masks."""
+        first = self.convention.first()
+        values = np.array(self.convention.label_values or range(first, first + len(self.class_names)))
+        palette, shown = self.palette.copy(), values < 256
+        palette[[0] * (0 not in values)] = 0
+        palette[values[shown]] = self.palette[: len(values)][shown]
+        images.write_mask(path, values[labels], palette, turn)

@@ -2,25 +2,32 @@
 
 from pathlib import Path
 
-import numpy as np
+from crflayers.io.folders import Line, files_by_stem, read_list, read_names
+from crflayers.io.masks import Mask
 
-from crflayers.io.folders import files_by_stem, read_names
-
-from .source import Config, Sample, Source, find_root, lookup
+from .layout import at_path, find_root, listed_image, name_of
+from .source import Config, Sample, Source
 
 CLASSES = (
     "background aeroplane bicycle bird boat bottle bus car cat chair cow diningtable dog horse motorbike person "
     "pottedplant sheep sofa train tvmonitor"
 )
 TREE = "JPEGImages/, SegmentationClass/ and ImageSets/Segmentation/{train,val}.txt"
+PARTS = ("JPEGImages", "ImageSets", "Annotations", "SegmentationClass", "SegmentationClassAug", "SegmentationObject")
 
 
 class VOC(Source):
+    root: Path
+
     def __init__(self, config: Config) -> None:
+        super().__init__(config)
         self.class_names, self.sbd = CLASSES.split(), config.get("sbd")
-        self.root = find_root(
-            config["root"], lambda p: (p / "JPEGImages").is_dir() and (p / "ImageSets").is_dir(), TREE
-        )
+
+    def find_root(self, *, climb: bool) -> Path:
+        def is_root(path: Path) -> bool:
+            return (path / "JPEGImages").is_dir() and (path / "ImageSets").is_dir()
+
+        return find_root(self.config["root"], is_root, TREE, PARTS * climb)
 
     def _list(self, split: str) -> Path:
         return self.root / "ImageSets" / "Segmentation" / f"{split}.txt"
@@ -35,7 +42,7 @@ class VOC(Source):
             raise FileNotFoundError(
                 f"trainaug needs {self.root / 'SegmentationClassAug'}, or data.sbd=PATH; or use data.train_split=train"
             )
-        sbd = find_root(str(given), lambda p: (p / "cls").is_dir(), "SBD's cls/ and img/")
+        sbd = find_root(given, lambda p: (p / "cls").is_dir(), "SBD's cls/ and img/", ("cls", "img", "inst"))
         return files_by_stem(sbd / "cls", [".mat"]), files_by_stem(sbd / "img") if (sbd / "img").is_dir() else {}
 
     def samples(self, split: str) -> list[Sample]:
@@ -46,19 +53,21 @@ class VOC(Source):
             photos, masks = more_photos | photos, extra | masks
         if split == "trainaug" and not self._list(split).exists():
             names = sorted({*read_names(self._list("train")), *extra} - {*read_names(self._list("val"))})
+            lines = [Line(name, name, None) for name in names]
         else:
-            names = read_names(self._list(split))
-        found = [lookup(photos, name, self.root / "JPEGImages") for name in names]
+            lines = read_list(self._list(split))
+        found = [listed_image(line, self.root, photos, self.root / "JPEGImages") for line in lines]
         return [
-            Sample(photo.stem, photo, None if split == "test" else lookup(masks, photo.stem, folder)) for photo in found
+            Sample(name_of(photo), photo, at_path(line.mask, self.root) or masks.get(name_of(photo)))
+            for line, photo in zip(lines, found, strict=True)
         ]
 
-    def read_labels(self, path: Path) -> np.ndarray:
+    def read_stored(self, path: Path) -> Mask:
         if path.suffix != ".mat":
-            return super().read_labels(path)
+            return super().read_stored(path)
         from scipy.io import loadmat
 
         try:
-            return loadmat(path)["GTcls"]["Segmentation"][0, 0]
+            return Mask(loadmat(path)["GTcls"]["Segmentation"][0, 0])
         except Exception as error:  # scipy has no one exception for a damaged file
             raise ValueError(f"cannot read {path} as an SBD mask: {error}") from None

@@ -1,0 +1,5 @@
+defaults:
+  - base
+
+name: coco
+num_classes: 21

@@ -1,0 +1,35 @@
+"""`crflayers predict`."""
+
+from pathlib import Path
+
+import numpy as np
+
+from crflayers.io.files import atomic_path, refuse_overwrite
+
+from .assembly import Config
+from .data.photos import images_to_predict
+from .inference import Predictor
+from .processes import say, team
+from .tables import Outcome
+
+
+def predict(config: Config) -> Outcome:
+    output, as_logits = Path(config["output_dir"]).expanduser(), config["predict"]["logits"]
+    predictor = Predictor(config, lambda: images_to_predict(config["data"], config["eval"]["split"], output))
+    data, written = predictor.data, 0
+    say(f"data: {data.describe()}")
+    output /= "logits" if as_logits else config["data"]["submission_folder"] if data.split else "masks"
+    paths = [output / f"{sample.name}.{'npz' if as_logits else 'png'}" for sample in data.samples]
+    refuse_overwrite(paths, data.files)
+    with team(config) as workers:
+        for index, item, scores in predictor.run(workers):
+            if as_logits:
+                with atomic_path(paths[index]) as temporary:
+                    np.savez_compressed(temporary, logits=scores["network"].half().cpu().numpy())
+            else:
+                labels = list(scores.values())[-1].max(0).indices.cpu().numpy()
+                data.source.write_prediction(paths[index], labels, item["turn"])
+            written += 1
+        written = sum(workers.gathered(written))
+    say(f"wrote {written} of {len(paths)} files to {output}")
+    return Outcome(int(written < len(paths)), {"files": written})

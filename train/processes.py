@@ -1,0 +1,86 @@
+"""Several processes for one job, started by Lightning and ended so that the next job of a sweep can start its own."""
+
+import gc
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import distributed
+
+from crflayers.devices import usable_device
+
+from .assembly import Config
+
+_HELPER = "CRFLAYERS_HELPER"
+T = TypeVar("T")
+
+
+def is_helper() -> bool:
+    """Whether another process of this machine started this one, and answers for the job."""
+    return _HELPER in os.environ and os.environ.get("LOCAL_RANK", "0") != "0"
+
+
+def is_first() -> bool:
+    """Whether this process speaks for the job. Known before Lightning has connected them."""
+    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+
+
+def say(text: str) -> None:
+    if is_first():
+        print(text, flush=True)
+
+
+@contextmanager
+def launching(strategy: Any) -> Iterator[None]:
+    """Lightning leaves the process group open, and variables that make it think the processes are there already."""
+    cluster = getattr(strategy, "cluster_environment", None)
+    if cluster is None or cluster.creates_processes_externally:
+        yield
+        return
+    gc.collect()  # an earlier job's group keeps its port until it is collected
+    environment = dict(os.environ)
+    os.environ[_HELPER] = "1"
+    try:
+        yield
+        if distributed.is_initialized():
+            distributed.destroy_process_group()
+        for helper in getattr(strategy.launcher, "procs", ()):
+            helper.wait()
+    finally:
+        os.environ.clear()
+        os.environ.update(environment)
+
+
+class Team(NamedTuple):
+    """The processes that share the images of `eval` or `predict`."""
+
+    device: torch.device
+    rank: int = 0
+    size: int = 1
+
+    def gathered(self, part: T) -> list[T]:
+        parts = [part] * self.size
+        if self.size > 1:
+            distributed.all_gather_object(parts, part)
+        return parts
+
+
+@contextmanager
+def team(config: Config) -> Iterator[Team]:
+    """As many as `trainer` asks for, unless `eval.device` names one device."""
+    options, device = config["trainer"], config["eval"]["device"]
+    if device != "auto" or (options["devices"], options["num_nodes"]) == (1, 1):
+        has_gpu = options["accelerator"] != "cpu" and torch.cuda.is_available()
+        yield Team(usable_device(device if device != "auto" else "cuda" if has_gpu else "cpu"))
+        return
+    from lightning import Fabric  # Lightning takes seconds to import
+
+    try:
+        fabric = Fabric(**{key: options[key] for key in ("accelerator", "devices", "num_nodes")}, strategy="ddp")
+    except Exception as error:  # Lightning's class for a missing accelerator varies
+        raise ValueError(f"bad trainer option: {error}") from error
+    with launching(fabric.strategy):
+        fabric.launch()
+        yield Team(fabric.device, fabric.global_rank, fabric.world_size)

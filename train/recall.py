@@ -1,0 +1,112 @@
+"""What a checkpoint brings to a job's config: its data, model and CRF or, to resume, everything."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from crflayers.io.checkpoints import KEY
+
+from .assembly import Config, crf_arguments, is_built_in, model_changes
+from .checks import leaves
+
+RUNNING_KEYS = ("iterations", "skip", "shortcuts", "recompute")  # of `crf`: those that a trained one can change
+# What a file may have built, with the arguments it may give.
+_HARMLESS = {
+    "lightning.pytorch.loggers.TensorBoardLogger": {"name", "version", "default_hp_metric"},
+    "lightning.pytorch.loggers.CSVLogger": {"name", "version"},
+    "lightning.pytorch.loggers.WandbLogger": {"project", "name", "offline", "group", "tags"},
+    "lightning.pytorch.callbacks.EarlyStopping": {
+        "monitor",
+        "mode",
+        "patience",
+        "min_delta",
+        "check_on_train_epoch_end",
+    },
+}
+
+
+def checkpoint_path(given: object) -> Path:
+    """A run's folder stands for its last checkpoint."""
+    path = Path(str(given)).expanduser()
+    return (
+        next(filter(Path.exists, [path / "last.ckpt"]), path / "checkpoints" / "last.ckpt") if path.is_dir() else path
+    )
+
+
+def stored_config(checkpoint: dict[str, Any], defaults: Config) -> Config:
+    """With the `defaults` of keys that were added since, and with a CRF that no longer needs its parameter file."""
+    config, arguments = defaults | checkpoint[KEY]["config"], checkpoint[KEY]["crf"]
+    config |= {group: defaults[group] | config[group] for group in ("data", "crf", "optim", "eval")}
+    if arguments is not None and config["crf"]["file"]:
+        solver = arguments["solver"]
+        options = dict(solver) if isinstance(solver, dict) else {"name": solver}
+        config["crf"] |= {key: arguments[key] for key in ("iterations", "skip")} | {
+            "file": None,
+            "solver": options.pop("name"),
+            "solver_options": options,
+            "unit_steps": False,
+            "kernels": {f"kernel{index}": kernel for index, kernel in enumerate(arguments["kernels"])},
+        }
+    return config
+
+
+def _is_harmless(entry: Config) -> bool:
+    target, keys = str(entry["_target_"]), entry.keys() - {"_target_"}
+    if is_built_in(entry) or re.fullmatch(r"torch\.optim\.[A-Z]\w+", target):
+        return not any(str(key).startswith("_") for key in keys)
+    return target in _HARMLESS and keys <= _HARMLESS[target]
+
+
+def refuse_named_code(config: Any, typed: Any, source: object, key: str = "") -> None:
+    """Only what the user `typed`, in overrides and config files, may name code to run."""
+    if config == typed or not isinstance(config, dict | list):
+        return
+    if isinstance(config, dict) and "_target_" in config and not _is_harmless(config):
+        raise ValueError(
+            f"{source} names the code {config['_target_']!r}, and a file's code is never run; "
+            f"give the same {key.split('.')[1]}= options as in training"
+        )
+    for name, value in config.items() if isinstance(config, dict) else enumerate(config):
+        refuse_named_code(value, typed.get(name) if isinstance(typed, dict) else None, source, f"{key}.{name}")
+
+
+def check_model(config: Config, stored: Config, keys: Sequence[str]) -> None:
+    """`model=NAME` must not quietly undo a setting that the weights were trained with."""
+    if not config["data"]["logits"] and not stored["data"]["logits"]:
+        changes = [key for key in model_changes(config["model"], stored["model"]) if key not in keys]
+        if changes:
+            was = ", ".join(f"{key}={stored['model'].get(key.removeprefix('model.'))}" for key in changes)
+            raise ValueError(f"{config['checkpoint']} was trained with {was}; give those too, or leave out model=")
+
+
+def choose_crf(config: Config, stored: Config, keys: Sequence[str], command: str) -> tuple[Config, bool]:
+    """The `crf` group of a job that starts from a checkpoint, and whether it is the trained one."""
+    fresh, trained, classes = config["crf"], stored["crf"], stored["data"]["num_classes"]
+    if (
+        None in (fresh["solver"], trained["solver"])
+        or not config["keep_crf"]
+        or classes != config["data"]["num_classes"]
+    ):
+        return fresh, False
+    if "crf" in keys or "crf.file" in keys:
+        # To go on training, it does no harm to name the CRF that the checkpoint has.
+        new, old = (crf_arguments(crf | {"unit_steps": False}, classes) or {} for crf in (fresh, trained))
+        if command != "train" or not same_solver(new, old) or (fresh["file"] and new["kernels"] != old["kernels"]):
+            return fresh, False
+    free = [*RUNNING_KEYS, *["learn"] * (command == "train")]
+    given = tuple(f"{key}." for key in keys if key.startswith("crf.") and key != "crf.file")
+    was = leaves(trained, "crf.")
+    changed = {key: value for key, value in leaves(fresh, "crf.").items() if f"{key}.".startswith(given)}
+    if fixed := [key for key, value in changed.items() if key[4:] not in free and value != was.get(key)]:
+        raise ValueError(
+            f"a trained CRF keeps its {', '.join(fixed)}; only crf.{', crf.'.join(free)} can change. "
+            "keep_crf=false starts an untrained one"
+        )
+    return trained | {name: fresh[name] for name in free if f"crf.{name}" in changed}, True
+
+
+def same_solver(first: Config, second: Config) -> bool:
+    """Of two sets of DenseCRF's arguments."""
+    one, other = (s if isinstance(s, dict) else {"name": s} for s in (first["solver"], second["solver"]))
+    return one == other

@@ -1,0 +1,99 @@
+"""Writes last.ckpt and best.ckpt, and stops cleanly on SIGTERM."""
+
+import math
+import signal
+import threading
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins import TorchCheckpointIO
+
+from crflayers.io.checkpoints import read_checkpoint
+from crflayers.io.files import atomic_path
+
+from .signals import Terminated
+
+
+class SafeFiles(TorchCheckpointIO):
+    """A run that is killed while it saves keeps its previous checkpoint, and loading never runs a file's code."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic_path(path) as temporary:
+            torch.save(checkpoint, temporary)
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return read_checkpoint(path)
+
+
+def best_score_in(checkpoint: dict[str, Any]) -> float:
+    """Under the name that Lightning's own callback gives it, which wrote the first release's checkpoints."""
+    scores = [
+        state.get("best_model_score")
+        for state in checkpoint.get("callbacks", {}).values()
+        if state.get("monitor") == "val/miou"
+    ]
+    return max((float(score) for score in scores if score is not None), default=-math.inf)
+
+
+class Saver(Checkpoint):
+    """Saves `last` every so many steps, at each epoch's end and on SIGTERM; `best` after any better validation."""
+
+    def __init__(self, last: Path, every: int | None, best_score: float = -math.inf) -> None:
+        self.last, self.every, self.best_score = last, every, best_score
+        self.saved_step, self.is_signalled, self.is_between_steps, self.step = -1, False, True, 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"monitor": "val/miou", "best_model_score": self.best_score}
+
+    def setup(self, trainer: Any, *_: Any, **__: Any) -> None:
+        self.is_trial = bool(trainer.fast_dev_run)
+
+    def _save_last(self, trainer: Trainer) -> None:
+        if self.saved_step != trainer.global_step and not self.is_trial:
+            trainer.save_checkpoint(self.last, weights_only=False)
+            self.saved_step = trainer.global_step
+
+    def _listen(self, trainer: Trainer, *_: Any) -> None:
+        """Lightning's handler exits with 0, and starts a broadcast in the midst of whatever the others are sending."""
+        self.is_signalled |= trainer.received_sigterm
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, lambda *_: setattr(self, "is_signalled", True))
+
+    on_train_start = on_validation_start = _listen  # type: ignore[assignment]
+
+    def _stop_if_signalled(self, trainer: Trainer) -> None:
+        # Part of an accumulated gradient cannot be saved, so the step is finished first.
+        if self.is_between_steps and trainer.strategy.reduce_boolean_decision(self.is_signalled, all=False):
+            self._save_last(trainer)
+            raise Terminated(f"stopped by SIGTERM after step {trainer.global_step}; {self.last} resumes the run")
+
+    def on_train_batch_start(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self.step = trainer.global_step
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self.is_between_steps = trainer.global_step > self.step
+        self._stop_if_signalled(trainer)
+        if self.is_between_steps and self.every and trainer.global_step % self.every == 0:
+            self._save_last(trainer)
+
+    def on_validation_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if not trainer.sanity_checking:
+            self._stop_if_signalled(trainer)
+
+    def on_validation_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if trainer.sanity_checking or self.is_trial:
+            return
+        score = float(trainer.callback_metrics["val/miou"])
+        if trainer.strategy.broadcast(score > self.best_score):
+            self.best_score = score
+            trainer.save_checkpoint(self.last.with_name("best.ckpt"), weights_only=False)
+
+    def on_train_epoch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self.saved_step = -1  # a validation may have moved the callbacks on since this step was saved
+        self._save_last(trainer)
+
+    def on_fit_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self._save_last(trainer)
