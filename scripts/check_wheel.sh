@@ -3,6 +3,7 @@
 # source distribution, and from a git URL without a compiler. Needs the environment of scripts/test.sh.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+unset PYTHONDONTWRITEBYTECODE
 checkout=$PWD
 python="${VENV:-$PWD/.venv}/bin/python"
 folder=$(mktemp -d)
