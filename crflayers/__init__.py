@@ -9,6 +9,7 @@ from .layers.mrf import PairwiseMRF, solve
 from .layers.restoration import GNC, PiecewiseConstantMFA, WeakMembraneMFA
 from .layers.unaries import logits_from_labels
 from .ops import gaussian_filter, permutohedral_filter, project_simplex, use_backend
+from .parameters import make_shardable
 from .solvers.loop import Solution
 from .tools.refine import refine
 from .uai import read_uai
@@ -31,6 +32,7 @@ __all__ = [
     "energies",
     "gaussian_filter",
     "logits_from_labels",
+    "make_shardable",
     "permutohedral_filter",
     "project_simplex",
     "read_uai",

@@ -1,27 +1,132 @@
-"""Learnable quantities that stay in their range by construction."""
+"""What every module of the package shares: where its tensors start, and quantities that stay positive."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+Device = torch.device | str | int | None
+Model = TypeVar("Model", bound=nn.Module)
 
-class Positive(nn.Module):
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A plain int from any integer type: numpy's, or a tensor of one."""
+    try:
+        is_flag = isinstance(value, bool) or str(getattr(value, "dtype", "")).endswith("bool")
+        if not is_flag and operator.index(value) >= least:
+            return int(operator.index(value))
+    except TypeError:
+        pass
+    raise ValueError(f"{name} must be a whole number, {least} or more; got {value!r}")
+
+
+def as_start(value: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """A copy that has its values even where the default device is meta. By default it holds floats."""
+    device = value.device if isinstance(value, Tensor) else "cpu"
+    return torch.as_tensor(value, dtype=dtype or torch.get_default_dtype(), device=device).detach().clone()
+
+
+def holds(condition: Tensor) -> bool:
+    """Whether it is true everywhere, as far as can be told."""
+    return condition.is_meta or bool(condition.all())
+
+
+@torch.no_grad()
+def fill(tensor: Any, values: Tensor) -> None:
+    """Also for FSDP's distributed tensors, of which each process holds a part."""
+    if hasattr(tensor, "device_mesh"):
+        from torch.distributed.tensor import distribute_tensor
+
+        values = distribute_tensor(values.reshape(tensor.shape), tensor.device_mesh, tensor.placements)
+    tensor.copy_(values)
+
+
+def _reset_children(module: nn.Module) -> None:
+    for child in module.children():
+        reset = getattr(child, "reset_parameters", None)
+        reset() if callable(reset) else _reset_children(child)
+
+
+class Module(nn.Module):
+    """Remembers the values that it was built with, so that it can be built on the meta device and filled later."""
+
+    _starts: Mapping[str, Tensor] = MappingProxyType({})
+
+    def _register(self, name: str, start: Tensor | None, *, learn: bool | None = None, persistent: bool = True) -> None:
+        """A parameter, or without `learn` a buffer."""
+        if start is not None:
+            self._starts = {**self._starts, name: start if start.is_meta else start.cpu()}
+            start = torch.as_tensor(start).clone()  # on the default device, if one is set
+        if start is None or learn is None:
+            self.register_buffer(name, start, persistent=persistent)
+        else:
+            self.register_parameter(name, nn.Parameter(start, requires_grad=learn))
+
+    def _place(self, device: Device, dtype: torch.dtype | None) -> None:
+        if device is not None or dtype is not None:
+            self.to(device=device, dtype=dtype)
+
+    def reset_parameters(self) -> None:
+        """Gives every parameter and buffer, its submodules' too, the value that construction gives it."""
+        for name, start in self._starts.items():
+            tensor = getattr(self, name)
+            if start.is_meta and not tensor.is_meta:
+                raise RuntimeError(
+                    f"{type(self).__name__}.{name} was given as a meta tensor, which has no values to reset it to: "
+                    'give a list, or a tensor with device="cpu"'
+                )
+            fill(tensor, start)
+        _reset_children(self)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:
+        for name, parameter in self.named_parameters(recurse=False):
+            stored = state.get(prefix + name)
+            if isinstance(stored, Tensor) and stored.numel() == parameter.numel() == 1:  # see make_shardable
+                state[prefix + name] = stored if stored.shape == parameter.shape else stored.reshape(parameter.shape)
+        super()._load_from_state_dict(state, prefix, *arguments, **options)
+
+    def extra_repr(self) -> str:
+        shown = {name: v for name, v in vars(self).items() if name[0] != "_" and name != "training"}
+        return ", ".join(f"{name}={v!r}" for name, v in shown.items() if isinstance(v, int | float | str | tuple))
+
+
+def make_shardable(model: Model) -> Model:
+    """Gives the scalar parameters of this package's modules in `model` the shape (1,), since FSDP refuses scalars.
+
+    Results do not change, and state dicts load both ways. Call it before FSDP and before making an optimiser.
+    """
+    for module in model.modules():
+        for parameter in module.parameters(recurse=False) if isinstance(module, Module) else ():
+            parameter.data = torch.atleast_1d(parameter.data)
+    return model
+
+
+class Positive(Module):
     """initial · exp(log_scale): positive, and exactly the given value until it is trained. Starts frozen."""
 
     initial: Tensor
+    log_scale: Tensor
 
     def __init__(self, value: float | Sequence[float] | Tensor, name: str) -> None:
         super().__init__()
-        initial = torch.as_tensor(value, dtype=torch.get_default_dtype()).detach().clone()
-        if initial.dim() > 1 or (not initial.is_meta and not (initial.isfinite() & (initial > 0)).all()):
+        initial = as_start(value)
+        if initial.dim() > 1 or not holds(initial.isfinite() & (initial > 0)):
             raise ValueError(f"{name} must be a positive, finite number or a sequence of them; got {value!r}")
-        self.register_buffer("initial", initial)
-        self.log_scale = nn.Parameter(torch.zeros_like(initial), requires_grad=False)
+        self._register("initial", initial)
+        self._register("log_scale", torch.zeros_like(initial), learn=False)
 
     def forward(self, like: Tensor) -> Tensor:
         """The value, in the dtype and on the device of `like`."""
-        return self.initial.to(like) * self.log_scale.to(like).exp()
+        return self.initial.to(like) * self.log_scale.to(like).reshape(self.initial.shape).exp()
 
     def extra_repr(self) -> str:
-        return "" if self.initial.is_meta else str(self(self.initial).detach().cpu().float().numpy())
+        return shown(self(self.initial)) if type(self.log_scale) is nn.Parameter else ""
+
+
+def shown(values: Tensor) -> str:
+    """For a repr; nothing where the values are not at hand, as on the meta device or under FSDP."""
+    is_plain = type(values) in (Tensor, nn.Parameter) and not values.is_meta
+    return str(values.detach().cpu().float().numpy()) if is_plain else ""

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..domains.base import total
 from ..domains.simplex import activated
 from ..domains.structured import unpack
+from ..parameters import Module
 
 
 class Term(ABC):
@@ -88,7 +89,7 @@ class Inputs(NamedTuple):
     features: Tensor | None = None  # (B, nodes, channels)
 
 
-class EnergyModule(nn.Module):
+class EnergyModule(Module):
     """A term with parameters. Masked nodes reach `forward` as rows of zeros."""
 
     def bind(self, inputs: Inputs) -> Callable[..., Tensor] | Term:

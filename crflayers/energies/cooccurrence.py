@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ..parameters import Device, as_start, holds
 from .base import EnergyModule, Inputs, QuadraticTerm, gershgorin
 
 
@@ -17,12 +18,17 @@ class CoOccurrence(EnergyModule):
         learn: whether training changes it.
     """
 
-    def __init__(self, cost: Tensor, *, learn: bool = True) -> None:
+    cost: nn.Parameter
+
+    def __init__(
+        self, cost: Tensor, *, learn: bool = True, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
         super().__init__()
-        cost = torch.as_tensor(cost, dtype=torch.get_default_dtype())
-        if cost.dim() != 2 or cost.shape[0] != cost.shape[1] or not cost.isfinite().all():
+        cost = as_start(cost)
+        if cost.dim() != 2 or cost.shape[0] != cost.shape[1] or not holds(cost.isfinite()):
             raise ValueError(f"cost must be a finite (L,L) matrix, got shape {tuple(cost.shape)}")
-        self.cost = nn.Parameter(cost.detach().clone(), requires_grad=learn)
+        self._register("cost", cost, learn=bool(learn))
+        self._place(device, dtype)
 
     def bind(self, inputs: Inputs) -> QuadraticTerm:
         if len(self.cost) != inputs.labels:

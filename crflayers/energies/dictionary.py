@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ..domains.simplex import one_hot
+from ..parameters import Device
 from .base import Inputs
 from .weights import Weight, WeightedEnergy
 
@@ -14,13 +15,21 @@ from .weights import Weight, WeightedEnergy
 class _Dictionary(WeightedEnergy):
     words: Tensor  # (W, longest), padded with -1
 
-    def __init__(self, words: Iterable[Sequence[int] | Tensor], *, weight: Weight = 1.0) -> None:
+    def __init__(
+        self,
+        words: Iterable[Sequence[int] | Tensor],
+        *,
+        weight: Weight = 1.0,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
         super().__init__(weight)
         distinct = sorted({tuple(int(tag) for tag in word) for word in words})
         if not distinct or not distinct[0] or min(map(min, distinct)) < 0:
             raise ValueError("a dictionary needs at least one word, and each word is a non-empty sequence of tags")
-        self.register_buffer("words", pad_sequence([torch.tensor(word) for word in distinct], True, -1))
+        self._register("words", pad_sequence([torch.tensor(word, device="cpu") for word in distinct], True, -1))
         self.largest_tag = max(map(max, distinct))
+        self._place(device, dtype)
 
     def _letters(self, x: Tensor) -> Tensor:
         if self.largest_tag >= x.shape[-1]:

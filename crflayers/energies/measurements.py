@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from ..parameters import Device, as_start, holds
 from .base import EnergyModule, Inputs
 from .weights import Weight, WeightedEnergy
 
@@ -13,10 +14,6 @@ def smoothed_hinge(z: Tensor) -> Tensor:
     """0 for z ≥ 1, (1 − z)²/2 down to z = 0, and ½ − z below."""
     shortfall = (1 - z).clamp(min=0)
     return torch.where(shortfall < 1, 0.5 * shortfall.square(), shortfall - 0.5)
-
-
-def _floats(values: Tensor | Sequence | float) -> Tensor:
-    return torch.as_tensor(values, dtype=torch.get_default_dtype()).detach().clone()
 
 
 class LinearMeasurements(WeightedEnergy):
@@ -39,17 +36,20 @@ class LinearMeasurements(WeightedEnergy):
         *,
         edges: Tensor | None = None,
         weight: Weight = 1.0,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        nodes = _floats(nodes)
+        nodes = as_start(nodes)
         if nodes.dim() not in (2, 3):
             raise ValueError(
                 f"nodes must be (constraints, labels) or (constraints, steps, labels), got {tuple(nodes.shape)}"
             )
         super().__init__(weight, len(nodes))
-        self.register_buffer("nodes", nodes)
-        self.register_buffer("minimum", _floats(minimum))
-        self.register_buffer("edges", None if edges is None else _floats(edges))
+        self._register("nodes", nodes)
+        self._register("minimum", as_start(minimum))
+        self._register("edges", None if edges is None else as_start(edges))
         self.uses_edges = edges is not None
+        self._place(device, dtype)
 
     def losses(self, inputs: Inputs) -> Callable[..., Tensor]:
         if self.nodes.shape[-1] != inputs.labels:
@@ -73,13 +73,22 @@ class AreaPrior(WeightedEnergy):
     low: Tensor
     high: Tensor
 
-    def __init__(self, low: Tensor | Sequence[float], high: Tensor | Sequence[float], *, weight: Weight = 10.0) -> None:
-        low, high = _floats(low), _floats(high)
-        if low.dim() == 0 or low.shape != high.shape or (low > high).any():
+    def __init__(
+        self,
+        low: Tensor | Sequence[float],
+        high: Tensor | Sequence[float],
+        *,
+        weight: Weight = 10.0,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        low, high = as_start(low), as_start(high)
+        if low.dim() == 0 or low.shape != high.shape or not holds(low <= high):
             raise ValueError("low and high must hold one share per label, with low ≤ high")
         super().__init__(weight, low.shape[-1])
-        self.register_buffer("low", low)
-        self.register_buffer("high", high)
+        self._register("low", low)
+        self._register("high", high)
+        self._place(device, dtype)
 
     def losses(self, inputs: Inputs) -> Callable[..., Tensor]:
         if self.low.shape[-1] != inputs.labels:
@@ -105,14 +114,24 @@ class PoissonCounts(EnergyModule):
 
     counts: Tensor | None
 
-    def __init__(self, counts: Tensor | None, population: float, *, rate: float = 1.0, background: float = 0.1) -> None:
+    def __init__(
+        self,
+        counts: Tensor | None,
+        population: float,
+        *,
+        rate: float = 1.0,
+        background: float = 0.1,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
         super().__init__()
         if min(population, rate, background) <= 0:
             raise ValueError(
                 f"population, rate and background must be positive, got {population}, {rate}, {background}"
             )
-        self.register_buffer("counts", None if counts is None else _floats(counts), persistent=False)
+        self._register("counts", None if counts is None else as_start(counts), persistent=False)
         self.population, self.rate, self.background = population, rate, background
+        self._place(device, dtype)
 
     def bind(self, inputs: Inputs) -> Callable[[Tensor], Tensor]:
         counts = inputs.features if self.counts is None else self.counts

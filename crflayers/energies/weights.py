@@ -6,13 +6,24 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from ..parameters import Positive
+from ..parameters import Device, Module, Positive, as_count, as_start, fill
 from .base import EnergyModule, Inputs
 
 Weight = float | Sequence[float] | Tensor | nn.Module
 
 
-class MeanMapWeight(nn.Module):
+class _ConstantAtFirst(nn.Linear):
+    def __init__(self, inputs: int, outputs: int, start: float) -> None:
+        self.start = start
+        super().__init__(inputs, outputs)
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        nn.init.zeros_(self.weight)
+        nn.init.constant_(self.bias, self.start)
+
+
+class MeanMapWeight(Module):
     """ψ = softplus(w · mean_t φ(features_t) + b), with φ random Fourier features of an RBF kernel.
 
     Args:
@@ -33,15 +44,28 @@ class MeanMapWeight(nn.Module):
         bandwidth: float = 1.0,
         components: int = 1000,
         initial: float = 1.0,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         if bandwidth <= 0 or initial <= 0:
             raise ValueError(f"bandwidth and initial must be positive, got {bandwidth} and {initial}")
-        self.register_buffer("projection", torch.randn(in_features, components) / bandwidth)
-        self.register_buffer("phase", torch.rand(components) * 2 * math.pi)
-        self.linear = nn.Linear(components, outputs)
-        nn.init.zeros_(self.linear.weight)
-        nn.init.constant_(self.linear.bias, initial + math.log(-math.expm1(-initial)))
+        self.in_features, self.components = as_count(in_features, "in_features"), as_count(components, "components")
+        self.bandwidth = bandwidth
+        for name, values in self._random_features().items():
+            self.register_buffer(name, values)
+        bias = initial + math.log(-math.expm1(-initial))
+        self.linear = _ConstantAtFirst(self.components, as_count(outputs, "outputs"), bias)
+        self._place(device, dtype)
+
+    def _random_features(self) -> dict[str, Tensor]:
+        projection = torch.randn(self.in_features, self.components) / self.bandwidth
+        return {"projection": projection, "phase": torch.rand(self.components) * 2 * math.pi}
+
+    def reset_parameters(self) -> None:
+        for name, values in self._random_features().items():
+            fill(self.get_buffer(name), values)
+        super().reset_parameters()
 
     def forward(self, features: Tensor, mask: Tensor) -> Tensor:
         features = features.to(self.projection).where(mask[..., None], 0)
@@ -56,7 +80,7 @@ class WeightedEnergy(EnergyModule):
     def __init__(self, weight: Weight, count: int = 1) -> None:
         super().__init__()
         if not isinstance(weight, nn.Module):
-            values = torch.as_tensor(weight, dtype=torch.get_default_dtype())
+            values = as_start(weight)
             if values.numel() not in (1, count):
                 raise ValueError(f"weight needs 1 or {count} values, got {values.numel()}")
             weight = Positive(values.flatten().expand(count), "weight").requires_grad_()

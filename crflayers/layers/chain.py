@@ -1,6 +1,6 @@
 """CRF layers on chains and trees: exact inference, and non-local energies on top of it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, TypedDict
 
 import torch
@@ -12,9 +12,11 @@ from ..domains.structured import Structured, pack
 from ..domains.tree import Tree
 from ..energies.base import Inputs, as_modules, bind, uses_edges
 from ..energies.problem import Problem
-from ..ops.functional import full_precision, working_dtype
+from ..ops.definition import full_precision
+from ..ops.functional import working_dtype
 from ..ops.structures import IMPOSSIBLE
-from ..solvers.loop import Solution, check_iterations, iterate, run
+from ..parameters import Device, Module, as_count, as_start, fill
+from ..solvers.loop import Solution, iterate, run
 from ..solvers.registry import SolverSpec, as_solver
 from .image_range import has_values
 
@@ -26,7 +28,11 @@ class Extras(TypedDict, total=False):
     parents: Tensor | None  # (T,) or (B,T), for TreeCRF
 
 
-class _StructuredCRF(nn.Module):
+def _small_scores(shape: Sequence[int]) -> Tensor:
+    return torch.empty(shape).uniform_(-0.1, 0.1)
+
+
+class _StructuredCRF(Module):
     """Methods take batch-first emissions (B,T,L) and a mask (B,T) that is true at real steps.
 
     Args:
@@ -52,29 +58,36 @@ class _StructuredCRF(nn.Module):
         solver: SolverSpec = "bethe_rda",
         iterations: int = 10,
         learning: str = "surrogate",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(num_tags, int) or num_tags < 1:
-            raise ValueError(f"num_tags must be a positive whole number, got {num_tags!r}")
+        num_tags = as_count(num_tags, "num_tags")
         if learning not in ("surrogate", "unrolled"):
             raise ValueError(f'learning must be "surrogate" or "unrolled", got {learning!r}')
-        self.num_tags, self.iterations, self.learning = num_tags, check_iterations(iterations), learning
-        self.start_transitions = nn.Parameter(torch.empty(num_tags).uniform_(-0.1, 0.1))
-        self.end_transitions = nn.Parameter(torch.empty(num_tags).uniform_(-0.1, 0.1))
-        self.transitions = nn.Parameter(torch.empty(num_tags, num_tags).uniform_(-0.1, 0.1))
+        self.num_tags, self.iterations, self.learning = num_tags, as_count(iterations, "iterations", 0), learning
+        self.start_transitions = nn.Parameter(_small_scores([num_tags]))
+        self.end_transitions = nn.Parameter(_small_scores([num_tags]))
+        self.transitions = nn.Parameter(_small_scores([num_tags, num_tags]))
         rules = {
             "forbidden": (forbidden, 2),
             "forbidden_start": (forbidden_start, 1),
             "forbidden_end": (forbidden_end, 1),
         }
         for name, (rule, axes) in rules.items():
-            rule = None if rule is None else torch.as_tensor(rule)
+            rule = None if rule is None else as_start(rule, torch.as_tensor(rule).dtype)
             if rule is not None and (rule.dtype != torch.bool or rule.shape != (num_tags,) * axes):
                 raise ValueError(
                     f"{name} must be booleans of shape {(num_tags,) * axes}, got {rule.dtype} {tuple(rule.shape)}"
                 )
-            self.register_buffer(name, rule, persistent=False)  # so that pytorch-crf's state dicts load
+            self._register(name, rule, persistent=False)  # so that pytorch-crf's state dicts load
         self.terms, self.solver = as_modules(terms), as_solver(solver)
+        self._place(device, dtype)
+
+    def reset_parameters(self) -> None:
+        for scores in (self.start_transitions, self.end_transitions, self.transitions):
+            fill(scores, _small_scores(scores.shape))
+        super().reset_parameters()
 
     def _domain(self, transitions: Tensor, mask: Tensor, parents: Tensor | None) -> Structured:
         raise NotImplementedError
@@ -215,9 +228,6 @@ class _StructuredCRF(nn.Module):
         with full_precision(emissions):
             problem, _ = self._problem(emissions, mask, extras)
             return run(problem, self.solver, self.iterations if problem.terms else 0, tolerance=tolerance, trace=trace)
-
-    def extra_repr(self) -> str:
-        return f"num_tags={self.num_tags}"
 
 
 class ChainCRF(_StructuredCRF):

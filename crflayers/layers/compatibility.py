@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor, nn
 
+from ..parameters import Module, fill
+
 KINDS = ("potts", "diagonal", "full")
 
 
-class Compatibility(nn.Module):
+class Compatibility(Module):
     """The affinity A between labels. It starts as the Potts model, A = I, plus Gaussian `noise`.
 
     A pair with labels (s, t) has energy −weight · A[s,t] · kernel. A is made symmetric, and so is a
@@ -21,11 +23,21 @@ class Compatibility(nn.Module):
             raise ValueError(
                 f"compatibility_noise must be ≥ 0, and needs a diagonal or full compatibility; got {noise}"
             )
-        self.labels, self.kind = labels, kind
-        potts = torch.eye(labels) if kind == "full" else torch.ones(labels)
-        self.affinity = (
-            None if kind == "potts" else nn.Parameter(potts + noise * torch.randn_like(potts) if noise else potts)
-        )
+        self.labels, self.kind, self.noise = labels, kind, noise
+        self.affinity = None if kind == "potts" else nn.Parameter(self._noisy_potts())
+
+    def _noisy_potts(self) -> Tensor:
+        potts = torch.eye(self.labels) if self.kind == "full" else torch.ones(self.labels)
+        return potts + self.noise * torch.randn_like(potts) if self.noise else potts
+
+    def reset_parameters(self) -> None:
+        if self.affinity is not None:
+            fill(self.affinity, self._noisy_potts())
+
+    def check(self, weight: Tensor) -> None:
+        labels = self.labels
+        if weight.shape not in ((), (1,), (labels,), (labels, labels)):
+            raise ValueError(f"a kernel has {weight.numel()} weights; give 1, {labels} or {labels}×{labels}")
 
     def forward(self, weight: Tensor, like: Tensor) -> Tensor:
         """A kernel's mix: (L,) for a diagonal, otherwise (L,L)."""

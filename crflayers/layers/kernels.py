@@ -1,5 +1,7 @@
 """The Gaussian kernels of a dense CRF: exp(−d²/2σ²), times a weight."""
 
+import copy
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -7,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from ..ops.filters import Filter, check_normalization, grid_filter, lattice_filter
-from ..parameters import Positive
+from ..ops.structures import images_of
+from ..parameters import Device, Module, Positive, as_start, holds, shown
 
 Numbers = float | Sequence[float] | Tensor
 
@@ -22,13 +25,16 @@ class Guide(NamedTuple):
     mask: Tensor | None  # (B,N)
     spacing: Tensor | None  # (axes,)
     origin: Sequence[int] | None = None  # of a tile, within its image
+    broken: Tensor | None = None  # (B,N), where the image held NaN or infinity
 
-    def select(self, index: int) -> "Guide":
-        like = self.like[index : index + 1]
-        image, levels, mask = (
-            None if t is None else t[index : index + 1] for t in (self.image, self.levels, self.mask)
-        )
-        return Guide(self.shape, like, image, levels, mask, self.spacing, self.origin)
+    @property
+    def is_empty(self) -> bool:
+        return self.like.shape[0] * math.prod(self.shape) == 0
+
+    def by_image(self) -> list["Guide"]:
+        names = "like", "image", "levels", "mask", "broken"
+        parts = zip(*(images_of(getattr(self, name), len(self.like)) for name in names), strict=True)
+        return [self._replace(**dict(zip(names, part, strict=True))) for part in parts]
 
 
 def _expanded(sigma: Positive, name: str, count: int, what: str, like: Tensor) -> Tensor:
@@ -43,18 +49,22 @@ def _in_pixels(sigma: Positive, name: str, guide: Guide) -> Tensor:
     return values if guide.spacing is None else values / guide.spacing
 
 
-class Kernel(nn.Module):
+class Kernel(Module):
     """`weight` is one number, one per class or one per pair of classes; positive to smooth.
 
     `normalization` is that of the filters.
     """
 
+    weight: nn.Parameter
+    _is_in_a_layer = _is_in_a_loss = False
+
     def __init__(self, weight: Numbers, normalization: str) -> None:
         super().__init__()
-        values = torch.as_tensor(weight, dtype=torch.get_default_dtype()).detach().clone()
-        if values.shape[1:] not in ((), values.shape[:1]) or (not values.is_meta and not values.isfinite().all()):
+        values = as_start(weight)
+        if values.shape[1:] not in ((), values.shape[:1]) or not holds(values.isfinite()):
             raise ValueError(f"weight must be a finite number, one per class, or a square matrix; got {weight!r}")
-        self.weight, self.normalization = nn.Parameter(values), check_normalization(normalization)
+        self._register("weight", values, learn=True)
+        self.normalization = check_normalization(normalization)
 
     def feature_count(self, axes: int, channels: int) -> int:
         """How many features its lattice has; zero if it has none."""
@@ -68,15 +78,24 @@ class Kernel(nn.Module):
         raise NotImplementedError
 
     def extra_repr(self) -> str:
-        return "" if self.weight.is_meta else f"weight={self.weight.detach().cpu().float().numpy()}"
+        return f"weight={shown(self.weight) or '...'}, normalization={self.normalization!r}"
 
 
 class SpatialKernel(Kernel):
     """Smooths by position alone, by an exact separable convolution. `sigma` is in pixels, one or one per axis."""
 
-    def __init__(self, sigma: Numbers = 1.5, weight: Numbers = 2.0, *, normalization: str = "symmetric") -> None:
+    def __init__(
+        self,
+        sigma: Numbers = 1.5,
+        weight: Numbers = 2.0,
+        *,
+        normalization: str = "symmetric",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
         super().__init__(weight, normalization)
         self.sigma = Positive(sigma, "sigma")
+        self._place(device, dtype)
 
     def reach(self) -> Positive:
         return self.sigma
@@ -99,9 +118,12 @@ class BilateralKernel(Kernel):
         weight: Numbers = 4.0,
         *,
         normalization: str = "symmetric",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(weight, normalization)
         self.sigma_space, self.sigma_color = Positive(sigma_space, "sigma_space"), Positive(sigma_color, "sigma_color")
+        self._place(device, dtype)
 
     def feature_count(self, axes: int, channels: int) -> int:
         return axes + channels
@@ -128,9 +150,18 @@ class BilateralKernel(Kernel):
 class FeatureKernel(Kernel):
     """Uses the channels of the image alone, in their own units: for point clouds and learned embeddings."""
 
-    def __init__(self, sigma: Numbers = 1.0, weight: Numbers = 1.0, *, normalization: str = "symmetric") -> None:
+    def __init__(
+        self,
+        sigma: Numbers = 1.0,
+        weight: Numbers = 1.0,
+        *,
+        normalization: str = "symmetric",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
         super().__init__(weight, normalization)
         self.sigma = Positive(sigma, "sigma")
+        self._place(device, dtype)
 
     def feature_count(self, axes: int, channels: int) -> int:
         return channels
@@ -148,10 +179,21 @@ def as_kernels(kernels: Iterable[Kernel | Mapping[str, Any]]) -> Sequence[Kernel
     return cast(Sequence[Kernel], nn.ModuleList(map(as_kernel, kernels)))
 
 
+def as_frozen_kernels(kernels: Iterable[Kernel | Mapping[str, Any]]) -> Sequence[Kernel]:
+    """Copies that never train, whatever layer the originals are in or these are later given to."""
+    return cast(Sequence[Kernel], nn.ModuleList(_copied(as_kernel(k), True).requires_grad_(False) for k in kernels))
+
+
+def _copied(kernel: Kernel, is_in_a_loss: bool) -> Kernel:
+    kernel = copy.deepcopy(kernel)
+    kernel._is_in_a_loss, kernel._is_in_a_layer = is_in_a_loss, False
+    return kernel
+
+
 def as_kernel(kernel: Kernel | Mapping[str, Any]) -> Kernel:
     """From a Kernel, or a mapping such as {"type": "spatial", "sigma": 1, "weight": 3}."""
     if isinstance(kernel, Kernel):
-        return kernel
+        return _copied(kernel, False) if kernel._is_in_a_loss else kernel
     if not isinstance(kernel, Mapping) or kernel.get("type") not in _BY_NAME:
         raise ValueError(
             f"a kernel is a Kernel or a mapping whose type is one of {', '.join(_BY_NAME)}; got {kernel!r}"

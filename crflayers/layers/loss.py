@@ -3,13 +3,16 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from ..ops.definition import full_precision
 from ..ops.filters import apply_filters
-from ..ops.functional import full_precision, working_dtype
+from ..ops.functional import working_dtype
+from ..parameters import Device, Module, as_count, holds
 from .image_range import ImageRange, RangeSpec
 from .inputs import check_shapes, make_guide
-from .kernels import BilateralKernel, Guide, Kernel, as_kernels
+from .kernels import BilateralKernel, Guide, Kernel, as_frozen_kernels
 
 
 def _pooled(planes: Tensor, guide: Guide, factor: int) -> Tensor:
@@ -38,12 +41,12 @@ def _shrunk(x: Tensor, guide: Guide, factor: int) -> tuple[Tensor, Guide]:
     return mean(x), Guide(shape, guide.like, image, levels, mask, x.new_full((len(shape),), factor))
 
 
-class DenseCRFLoss(nn.Module):
+class DenseCRFLoss(Module):
     """The relaxed Potts energy per real pixel: Σₖ weightₖ Σₛ ⟨xₛ, Fₖ(1 − xₛ)⟩ / pixels, with x = softmax(logits).
 
     It is non-negative, and zero when similar pixels are certain of the same label. Add it to a
-    cross-entropy on the labelled pixels. Its gradient is exact, and its kernels are frozen: trained,
-    their weights would go to zero.
+    cross-entropy on the labelled pixels. Its gradient is exact, and it holds frozen copies of its kernels:
+    trained, their weights would go to zero.
 
     Args:
         kernels: by default one bilateral kernel of 100 pixels and 15 levels.
@@ -57,20 +60,20 @@ class DenseCRFLoss(nn.Module):
         *,
         downscale: int = 1,
         image_range: RangeSpec = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.kernels = as_kernels([BilateralKernel(100, 15, 1)] if kernels is None else kernels)
-        if not self.kernels or any((kernel.weight < 0).any() or kernel.weight.dim() > 1 for kernel in self.kernels):
+        self.kernels = as_frozen_kernels([BilateralKernel(100, 15, 1)] if kernels is None else kernels)
+        if not self.kernels or not all(holds(k.weight >= 0) and k.weight.dim() <= 1 for k in self.kernels):
             raise ValueError("the loss needs at least one kernel, and no negative weight or matrix of weights")
-        if not isinstance(downscale, int) or downscale < 1:
-            raise ValueError(f"downscale must be a whole number from 1, got {downscale!r}")
-        self.downscale, self._image_range = downscale, ImageRange(image_range)
-        self.requires_grad_(False)
+        self.downscale, self._image_range = as_count(downscale, "downscale"), ImageRange(image_range)
+        self._place(device, dtype)
 
     def forward(self, logits: Tensor, image: Tensor | None = None, mask: Tensor | None = None) -> Tensor:
         check_shapes(logits, image, None)
         guide = make_guide(logits, image, mask, None, self.kernels, self._image_range)
-        planes = logits.flatten(2).to(working_dtype(logits))
+        planes, broken = logits.flatten(2).to(working_dtype(logits)), guide.broken
         if planes.numel() == 0:
             return planes.sum()
         if guide.mask is not None:
@@ -82,6 +85,6 @@ class DenseCRFLoss(nn.Module):
         with full_precision(logits):
             filters = [kernel.build(guide).mixed_by(kernel.weight.to(x).expand(x.shape[1])) for kernel in self.kernels]
             disagreement = apply_filters((1 - rows).clamp(min=0), filters)
-        return (rows * disagreement).sum() / (
-            rows[..., 0].numel() if guide.mask is None else guide.mask.sum().clamp(min=1)
-        )
+        pixels = rows[..., 0].numel() if guide.mask is None else guide.mask.sum().clamp(min=1)
+        loss = (rows * disagreement).sum() / pixels
+        return loss if broken is None else loss * torch.where(broken.any(), torch.nan, 1)

@@ -11,8 +11,10 @@ from ..domains.simplex import entropy, one_hot
 from ..energies.base import Inputs, bind
 from ..energies.graph import Factors
 from ..energies.problem import Problem
-from ..ops.functional import full_precision, working_dtype
+from ..ops.definition import full_precision
+from ..ops.functional import working_dtype
 from ..ops.structures import IMPOSSIBLE
+from ..parameters import as_count
 from ..solvers.loop import Solution, run
 from ..solvers.registry import SolverSpec, as_solver
 from ..solvers.restarts import best_restart, fuse, restart_noise
@@ -187,14 +189,13 @@ def solve(
     """
     if not isinstance(model, PairwiseMRF):
         raise TypeError(f"solve takes a PairwiseMRF, got {type(model).__name__}; layers have their own `infer`")
-    if restarts < 1:
-        raise ValueError(f"restarts must be at least 1, got {restarts}")
+    restarts = as_count(restarts, "restarts")
     if rounding not in ROUNDINGS:
         raise ValueError(f"rounding must be one of {', '.join(ROUNDINGS)}; got {rounding!r}")
     with full_precision(model.unary):
         problem = model._problem((restarts,) if restarts > 1 else ())
         if restarts > 1:
-            problem.start = problem.scores + restart_noise(problem.scores.shape, seed).to(problem.scores)
+            problem.start = problem.scores + restart_noise(problem.scores.shape, int(seed)).to(problem.scores)
         solution = run(
             problem,
             as_solver(solver),

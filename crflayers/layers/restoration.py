@@ -10,12 +10,12 @@ over-relaxation on that bound. The defaults suit noise of standard deviation abo
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ..ops.functional import working_dtype
-from ..parameters import Positive
-from ..solvers.loop import check_iterations
+from ..parameters import Device, Module, Positive, as_count
+from ..solvers.recomputation import can_recompute, halved
 
 _OVER_RELAXATION = 1.7
 
@@ -24,39 +24,44 @@ def _between(values: Tensor, axis: int, before: int, after: int) -> Tensor:
     return pad(values, (0, 0) * (values.dim() - 1 - axis) + (before, after))
 
 
-class _Restoration(nn.Module):
+class _Restoration(Module):
     def __init__(self, iterations: int, scale: float) -> None:
         super().__init__()
         if not 0 < scale < math.inf:
             raise ValueError(f"scale must be positive, got {scale}")
-        self.iterations, self.scale = check_iterations(iterations), scale
+        self.iterations, self.scale = as_count(iterations, "iterations", 0), scale
 
     def coupling(self, squares: Tensor, progress: float) -> Tensor:
         """w for squared differences, as the schedule goes from 0 to 1."""
         raise NotImplementedError
 
     def forward(self, signal: Tensor) -> Tensor:
-        """Restores (B,C,W) or (B,C,H,W); channels are independent."""
+        """Restores (B,C,W) or (B,C,H,W); channels are independent.
+
+        The backward pass repeats steps, so that memory hardly grows with the iterations.
+        """
         if signal.dim() not in (3, 4) or not signal.is_floating_point():
             raise ValueError(
                 f"the signal must be floats of shape (B,C,W) or (B,C,H,W), got {signal.dtype} {tuple(signal.shape)}"
             )
-        f = data = signal.to(working_dtype(signal)) / self.scale
+        data = signal.to(working_dtype(signal)) / self.scale
+        block = 1 if can_recompute() else self.iterations
+        f, _ = halved(self, self._sweeps, block, (data, data), 0, self.iterations)
+        return (f * self.scale).to(signal.dtype)
+
+    def _sweeps(self, state: tuple, begin: int, end: int) -> tuple[Tensor, Tensor]:
+        f, data = state
         indices = torch.meshgrid(*(torch.arange(size, device=f.device) for size in f.shape[2:]), indexing="ij")
         red = torch.stack(indices).sum(0) % 2 == 0
         axes = range(2, f.dim())
-        for step in range(self.iterations):
+        for step in range(begin, end):
             weights = [self.coupling(f.diff(dim=axis).square(), step / max(self.iterations - 1, 1)) for axis in axes]
             stiffness = 1 + sum(_between(w, a, 0, 1) + _between(w, a, 1, 0) for w, a in zip(weights, axes, strict=True))
             for colour in (red, ~red):
                 flows = [w * f.diff(dim=axis) for w, axis in zip(weights, axes, strict=True)]
-                force = (
-                    data
-                    - f
-                    + sum(_between(q, a, 0, 1) - _between(q, a, 1, 0) for q, a in zip(flows, axes, strict=True))
-                )
-                f = f + _OVER_RELAXATION * colour * force / stiffness
-        return (f * self.scale).to(signal.dtype)
+                pull = sum(_between(q, a, 0, 1) - _between(q, a, 1, 0) for q, a in zip(flows, axes, strict=True))
+                f = f + _OVER_RELAXATION * colour * (data - f + pull) / stiffness
+        return f, data
 
 
 def _geometric(first: float, last: float, progress: float) -> float:
@@ -73,10 +78,19 @@ class PiecewiseConstantMFA(_Restoration):
     """prior(t) = −b/√(2πT) · exp(−t²/2T), with b = `strength` (learnable) and T falling from `hot` to `cold`."""
 
     def __init__(
-        self, strength: float = 0.7, *, hot: float = 0.6, cold: float = 0.08, iterations: int = 100, scale: float = 1.0
+        self,
+        strength: float = 0.7,
+        *,
+        hot: float = 0.6,
+        cold: float = 0.08,
+        iterations: int = 100,
+        scale: float = 1.0,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(iterations, scale)
         self.strength, self.temperatures = Positive(strength, "strength").requires_grad_(), _temperatures(hot, cold)
+        self._place(device, dtype)
 
     def coupling(self, squares: Tensor, progress: float) -> Tensor:
         temperature = _geometric(*self.temperatures, progress)
@@ -105,9 +119,12 @@ class WeakMembraneMFA(_Membrane):
         cold: float = 0.1,
         iterations: int = 100,
         scale: float = 1.0,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(smoothness, edge_cost, iterations, scale)
         self.temperatures = _temperatures(hot, cold)
+        self._place(device, dtype)
 
     def _edge_probability(self, squares: Tensor, progress: float) -> Tensor:
         excess = self.smoothness(squares).square() * squares / self.edge_cost(squares) - 1
@@ -138,11 +155,14 @@ class GNC(_Membrane):
         final_p: float = 0.02,
         iterations: int = 100,
         scale: float = 1.0,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(smoothness, edge_cost, iterations, scale)
         if not 0 < final_p <= 1:
             raise ValueError(f"final_p must lie in (0, 1], got {final_p}")
         self.final_p = final_p
+        self._place(device, dtype)
 
     def coupling(self, squares: Tensor, progress: float) -> Tensor:
         stiffness, alpha = self.smoothness(squares).square(), self.edge_cost(squares)

@@ -15,28 +15,26 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
 from ..ops import backends
-from ..ops.structures import Selection
+from ..ops.filters import Filter
+from ..ops.structures import Logits
 from ..solvers.base import Solver
-from ..solvers.frank_wolfe import FrankWolfe
-from ..solvers.regularizers import Entropic, Euclidean
-from ..solvers.steps import Constant
+from .image_range import has_values
 
 BUDGET = 5e-4
+BOUNDED = ("symmetric", "row")  # the normalisations under which a message is at most about W
 MIN_POINTS = 4096  # below this, the bookkeeping costs more than it saves
 _ROW_SUM = 2.0  # the rows of a symmetrically normalised filter sum to about 1; this leaves a margin
 _MAX_GAIN = 0.25  # q = ε·exp(W·q) stays below 1.5·ε while W·ε is at most this
 _MAX_RATIO = 0.05
 
 
-def applies(solver: Solver, mixes: Sequence[Tensor], records_gradient: bool) -> bool:
-    if not isinstance(solver, FrankWolfe) or not isinstance(solver.rule, Constant) or solver.rule.size != 1:
+def are_worthwhile(logits: Logits) -> bool:
+    """Not on a GPU, where choosing labels would wait for the device."""
+    if not has_values(logits.values) or logits.values.device.type != "cpu":
         return False
-    kind = type(solver.regularizer)
-    is_safe = kind is Euclidean or (kind is Entropic and not records_gradient)
-    return is_safe and all(mix.dim() == 1 and bool((mix >= 0).all()) for mix in mixes)
+    return len(logits.values) > 0 and math.prod(logits.size) >= MIN_POINTS
 
 
 def _fast_width(columns: int) -> int:
@@ -45,28 +43,35 @@ def _fast_width(columns: int) -> int:
 
 
 @torch.no_grad()
-def select_labels(logits: Tensor, mask: Tensor | None, solver: Solver, mixes: Sequence[Tensor]) -> Selection:
-    """For the (1,C,N) logits of one image, where `applies` holds."""
-    labels, points = logits.shape[1], logits.shape[2] if mask is None else max(1, int(mask.sum()))
-    peaks, squares = backends.run("label_ratios", logits, logits, mask).tolist()
-    weights = torch.stack(list(mixes)).sum(0).tolist()
-    temperature = solver.regularizer.strong_convexity(logits).item()
-    is_entropic = isinstance(solver.regularizer, Entropic)
+def with_fewer_labels(
+    logits: Logits, filters: Sequence[Filter], solver: Solver, budget: float, worst: float = math.inf
+) -> Logits:
+    """For one image and BOUNDED filters. `budget` bounds the mean L1 error, and `worst` that of any one probability."""
+    allowed, labels = solver.shortcuts(logits.values), logits.values.shape[1]
+    mixes = [f.weighting.mix for f in filters if f.weighting.mix is not None and f.weighting.mix.dim() == 1]
+    if allowed is None or not (allowed.are_exact or budget) or labels <= 2:
+        return logits
+    if not 0 < len(mixes) == len(filters) or not all((mix >= 0).all() for mix in mixes):
+        return logits
+    points = math.prod(logits.size) if logits.mask is None else max(1, int(logits.mask.sum()))
+    peaks, squares = backends.run("label_ratios", logits.values, logits).tolist()
+    weights, temperature = torch.stack(mixes).sum(0).tolist(), allowed.temperature.item()
     order = sorted(range(labels), key=peaks.__getitem__)
     dropped, error = 0, 0.0
     for label in order[:-1]:
         peak, mean_square, weight = peaks[label], squares[label] / points, weights[label]
-        if is_entropic:
-            peak, mean_square = (value ** min(1, 1 / temperature) for value in (peak, mean_square))
-            error += 3 * weight * mean_square / temperature
-            matters = peak > _MAX_RATIO or weight * peak / temperature > _MAX_GAIN or error > BUDGET
-        else:
+        if allowed.are_exact:
             matters = peak > math.exp(-temperature - _ROW_SUM * weight * peak)
+        else:
+            peak, mean_square = (value ** min(1, 1 / temperature) for value in (peak, mean_square))
+            gain, error = weight * peak / temperature, error + 3 * weight * mean_square / temperature
+            matters = peak > _MAX_RATIO or gain > _MAX_GAIN or error > budget or gain * peak > worst
         if matters:
             break
         dropped += 1
-    columns = _fast_width(labels - dropped + is_entropic)
+    has_rest = not allowed.are_exact
+    columns = _fast_width(labels - dropped + has_rest)
     if columns >= labels:
-        return Selection(torch.arange(labels, device=logits.device))
-    kept = sorted(order[labels - columns + is_entropic :])
-    return Selection(torch.tensor(kept, device=logits.device), is_entropic, temperature)
+        return logits
+    kept = torch.tensor(sorted(order[labels - columns + has_rest :]), device=logits.values.device)
+    return logits._replace(kept=kept, rest_temperature=temperature * has_rest)

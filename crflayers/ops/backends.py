@@ -3,6 +3,7 @@
 import functools
 import importlib
 import os
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -17,8 +18,8 @@ from . import reference
 NAMES = ("torch", "native", "triton")
 _BY_DEVICE = {"cpu": "native", "cuda": "triton"}
 
-# Process-wide, because autograd runs a GPU's backward pass on a thread of its own.
-_override: str | None = None
+# The open `use_backend` blocks, oldest first, each with its thread and its back end.
+_overrides: dict[object, tuple[int, str]] = {}
 failures: dict[str, str] = {}
 
 
@@ -30,13 +31,23 @@ def _checked(name: str) -> str:
 
 @contextmanager
 def use_backend(name: str) -> Iterator[None]:
-    """Runs the operators of this process on "torch", "native" or "triton", wherever that one can serve."""
-    global _override
-    previous, _override = _override, _checked(name)
+    """Runs the operators of this process on "torch", "native" or "triton", wherever that one can serve.
+
+    A thread in a block of its own follows that one.
+    """
+    block = object()
     try:
+        _overrides[block] = threading.get_ident(), _checked(name)
         yield
     finally:
-        _override = previous
+        _overrides.pop(block, None)
+
+
+def _override() -> str | None:
+    """Other threads' blocks count too, because autograd runs a GPU's backward pass on a thread of its own."""
+    blocks = list(_overrides.copy().values())
+    own = [block for block in blocks if block[0] == threading.get_ident()]
+    return (own or blocks)[-1][1] if blocks else None
 
 
 @functools.cache
@@ -60,7 +71,7 @@ def _warn_once(name: str, reason: str) -> None:
 
 
 def select(device: torch.device, dtype: torch.dtype = torch.float32) -> tuple[str, ModuleType]:
-    name = _checked(_override or os.environ.get("CRFLAYERS_BACKEND") or _BY_DEVICE.get(device.type, "torch"))
+    name = _checked(_override() or os.environ.get("CRFLAYERS_BACKEND") or _BY_DEVICE.get(device.type, "torch"))
     if name == "torch" or dtype != torch.float32:
         return "torch", reference
     backend = load(name)
@@ -75,7 +86,7 @@ def select(device: torch.device, dtype: torch.dtype = torch.float32) -> tuple[st
 
 def run(function: str, like: Tensor, *arguments: Any) -> Any:
     """Calls `function` of the back end for `like`. If a Triton kernel does not compile, `torch` takes over."""
-    name, backend = select(like.device, like.dtype)
+    name, backend = select(like.device, like.dtype) if like.numel() else ("torch", reference)
     try:
         return getattr(backend, function)(*arguments)
     except getattr(backend, "KernelFailure", ()) as error:

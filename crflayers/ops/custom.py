@@ -1,39 +1,56 @@
-"""The `torch.library` operators: their schemas, their shapes, and the call into a back end.
+"""The operators of the filters: their schemas, their shapes, and the call into a back end.
 
 `gradients` gives them their backward passes.
 """
 
-import functools
-import sys
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
-from torch.library import Library, register_fake
+from torch.library import register_fake
 
 from .backends import run
+from .definition import operator
 from .structures import Grid, Lattice, Message, Weighting
 
 Tensors = list[Tensor]
-_library = Library("crflayers", "DEF")
+
+
+class Leaves(NamedTuple):
+    """Something for each differentiable tensor of a message: itself, whether it needs a gradient, or that gradient."""
+
+    values: Any = None
+    base: Any = None
+    gain: Any = None
+    weights: Any = None
+    lattice_pre: Any = None
+    lattice_post: Any = None
+    lattice_mix: Any = None
+    sigma: Any = None
+    grid_pre: Any = None
+    grid_post: Any = None
+    grid_mix: Any = None
+
+
+LEAVES = len(Leaves._fields)
 
 
 def flatten(m: Message) -> tuple:
-    """A message as the arguments of an operator: its differentiable tensors, then everything else."""
+    """A message as the arguments of an operator: its leaves, then everything else."""
     weights, *structure = m.lattice or [None]
     shape, sigma, *taps = m.grid or (None, None)
-    differentiable = (m.values, m.base, m.gain, weights, *m.of_lattice, sigma, *m.of_grid)
-    return *differentiable, structure, taps, list(shape or ()), m.transposed, m.activation
+    leaves = (m.values, m.base, m.gain, weights, *m.of_lattice, sigma, *m.of_grid)
+    return *leaves, structure, taps, list(shape or ()), m.transposed, m.activation
 
 
 def unflatten(*arguments: Any) -> Message:
-    values, base, gain, weights, *_, structure, taps, shape, transposed, activation = arguments
-    lattice = None if weights is None else Lattice(weights, *structure)
-    grid = None if arguments[7] is None else Grid(tuple(shape), arguments[7], *taps)
-    of_lattice, of_grid = Weighting(*arguments[4:7]), Weighting(*arguments[8:11])
-    return Message(values, base, gain, lattice, of_lattice, grid, of_grid, transposed, activation)
+    x, (structure, taps, shape, transposed, activation) = Leaves(*arguments[:LEAVES]), arguments[LEAVES:]
+    lattice = None if x.weights is None else Lattice(x.weights, *structure)
+    grid = None if x.sigma is None else Grid(tuple(shape), x.sigma, *taps)
+    of_lattice = Weighting(x.lattice_pre, x.lattice_post, x.lattice_mix)
+    of_grid = Weighting(x.grid_pre, x.grid_post, x.grid_mix)
+    return Message(x.values, x.base, x.gain, lattice, of_lattice, grid, of_grid, transposed, activation)
 
 
 _MESSAGE = (
@@ -44,24 +61,7 @@ _MESSAGE = (
 )
 
 
-def _operator(schema: str) -> Callable[[Callable], Any]:
-    """Like torch.library.custom_op, whose first call would spend three seconds importing the compiler."""
-
-    def define(function: Callable) -> Any:
-        untraced = functools.cache(lambda: torch.compiler.disable(function))
-
-        def kernel(*arguments: Any) -> Any:
-            return (untraced() if "torch._dynamo" in sys.modules else function)(*arguments)
-
-        name = function.__name__
-        _library.define(name + schema, tags=(torch.Tag.pt2_compliant_tag,))
-        _library.impl(name, kernel, "CompositeExplicitAutograd")
-        return getattr(torch.ops.crflayers, name).default
-
-    return define
-
-
-@_operator("(Tensor features, Tensor? mask) -> Tensor[]")
+@operator("(Tensor features, Tensor? mask) -> Tensor[]")
 def build_lattice(features: Tensor, mask: Tensor | None) -> Tensors:
     return list(run("build_lattice", features, features, mask))
 
@@ -86,7 +86,7 @@ def _(features: Tensor, mask: Tensor | None) -> Tensors:
     ]
 
 
-@_operator("(Tensor weight_gradient, Tensor ranks) -> Tensor")
+@operator("(Tensor weight_gradient, Tensor ranks) -> Tensor")
 def embedding_adjoint(weight_gradient: Tensor, ranks: Tensor) -> Tensor:
     return run("embedding_adjoint", weight_gradient, weight_gradient, ranks)
 
@@ -97,12 +97,12 @@ def _(weight_gradient: Tensor, ranks: Tensor) -> Tensor:
     return weight_gradient.new_empty(batch, corners - 1, points)
 
 
-@_operator(f"({_MESSAGE}) -> Tensor")
+@operator(f"({_MESSAGE}) -> Tensor")
 def message(values: Tensor, *others: object) -> Tensor:
     return run("message", values, unflatten(values, *others)).contiguous()
 
 
-@_operator(f"(Tensor? probe, {_MESSAGE}) -> Tensor[]")
+@operator(f"(Tensor? probe, {_MESSAGE}) -> Tensor[]")
 def message_adjoint(probe: Tensor | None, *arguments: object) -> Tensors:
     """A message of the backward pass; with a probe, also its correlations with the two filters."""
     m = unflatten(*arguments)
@@ -117,7 +117,7 @@ def _(probe: Tensor | None, *arguments: object) -> Tensors:
     return [m.values.new_empty(shape) for shape in (m.values.shape, *sums)]
 
 
-@_operator("(Tensor[] lattice, Tensor values, Tensor? pre, Tensor probe, bool transposed) -> Tensor")
+@operator("(Tensor[] lattice, Tensor values, Tensor? pre, Tensor probe, bool transposed) -> Tensor")
 def vertex_products(lattice: Tensors, values: Tensor, pre: Tensor | None, probe: Tensor, transposed: bool) -> Tensor:
     return run("vertex_products", values, Lattice(*lattice), values, pre, probe, transposed)
 
@@ -127,12 +127,12 @@ def _(lattice: Tensors, values: Tensor, pre: Tensor | None, probe: Tensor, trans
     return values.new_empty(lattice[0].shape)
 
 
-@_operator("(Tensor scores, int activation) -> Tensor")
+@operator("(Tensor scores, int activation) -> Tensor")
 def activate(scores: Tensor, activation: int) -> Tensor:
     return run("activate", scores, scores, activation).contiguous()
 
 
-@_operator("(Tensor output, Tensor gradient, int activation) -> Tensor")
+@operator("(Tensor output, Tensor gradient, int activation) -> Tensor")
 def activation_adjoint(output: Tensor, gradient: Tensor, activation: int) -> Tensor:
     return run("activation_adjoint", output, output, gradient, activation).contiguous()
 

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
 
 from . import custom
+from .definition import full_precision, refuse_tracing
 from .filters import Filter, apply_filters, check_lattice_size, check_normalization, grid_filter, lattice_filter
 from .structures import PROJECTION
 
@@ -19,13 +19,8 @@ def working_dtype(tensor: Tensor) -> torch.dtype:
     return torch.float64 if tensor.dtype == torch.float64 else torch.float32
 
 
-def full_precision(like: Tensor) -> AbstractContextManager:
-    """Turns autocast off, so that matrix products stay in the working dtype."""
-    return nullcontext() if like.device.type == "meta" else torch.autocast(like.device.type, enabled=False)
-
-
 def flat_mask(mask: Tensor | None, like: Tensor) -> Tensor | None:
-    """(B,N) booleans from a mask for the (B,C,*spatial) tensor `like`."""
+    """(B,N) booleans from a mask for the (B,channels,*spatial) tensor `like`."""
     if mask is None:
         return None
     expected = (like.shape[0], *like.shape[2:])
@@ -55,6 +50,7 @@ def _check_values(values: Tensor, features: Tensor | None = None) -> None:
 
 
 def _filtered(values: Tensor, mask: Tensor | None, build: Callable[[Tensor | None], Filter]) -> Tensor:
+    refuse_tracing()
     mask = flat_mask(mask, values)
     if values.numel() == 0:
         return values.clone()

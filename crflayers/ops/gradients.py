@@ -8,33 +8,32 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.library import register_autograd
 
 from . import custom
+from .custom import LEAVES, Leaves
+from .definition import differentiate, end_of_derivatives
 from .reference.filtering import mixed, scaled
 from .structures import IDENTITY, Grid, Lattice, Message, Weighting
 
-_DIFFERENTIABLE = 11  # the leading arguments of a flattened message
-
 
 def _remember_lattice(ctx: Any, inputs: tuple, output: list[Tensor]) -> None:
-    lattice = Lattice(*output)
+    lattice, (_, mask) = Lattice(*output), inputs
     ctx.mark_non_differentiable(*lattice[1:])
     ctx.set_materialize_grads(False)
-    ctx.save_for_backward(lattice.ranks, inputs[1])
+    ctx.save_for_backward(lattice.ranks, mask)
 
 
 def _lattice_backward(ctx: Any, gradients: list[Tensor | None]) -> tuple[Tensor | None, None]:
-    ranks, mask = ctx.saved_tensors
-    if gradients[0] is None:
+    (ranks, mask), (of_weights, *_) = ctx.saved_tensors, gradients
+    if of_weights is None:
         return None, None
-    gradient = custom.embedding_adjoint(gradients[0], ranks)
+    gradient = custom.embedding_adjoint(of_weights, ranks)
     return gradient if mask is None else gradient.where(mask[:, None], 0), None
 
 
 def _remember_activation(ctx: Any, inputs: tuple, output: Tensor) -> None:
     ctx.save_for_backward(output)
-    ctx.activation = inputs[1]
+    _, ctx.activation = inputs
 
 
 def _activation_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
@@ -42,11 +41,11 @@ def _activation_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
 
 
 def _remember_message(ctx: Any, inputs: tuple, output: Tensor) -> None:
-    values, base, gain, *parameters = inputs[:_DIFFERENTIABLE]
-    structure, taps, *ctx.options = inputs[_DIFFERENTIABLE:]
+    values, base, gain, *parameters = inputs[:LEAVES]
+    structure, taps, ctx.shape, ctx.transposed, ctx.activation = inputs[LEAVES:]
     ctx.structure_size = len(structure)
     ctx.save_for_backward(
-        None if inputs[-1] == IDENTITY else output,
+        None if ctx.activation == IDENTITY else output,
         values if any(p is not None and p.requires_grad for p in parameters) else None,
         base if gain is not None and gain.requires_grad else None,
         *(gain, *parameters, *structure, *taps),
@@ -55,32 +54,31 @@ def _remember_message(ctx: Any, inputs: tuple, output: Tensor) -> None:
 
 def _message_backward(ctx: Any, gradient: Tensor) -> tuple:
     output, *saved = ctx.saved_tensors
-    constants = saved[_DIFFERENTIABLE:]
+    constants = saved[LEAVES:]
     structure, taps = constants[: ctx.structure_size], constants[ctx.structure_size :]
-    m = custom.unflatten(*saved[:_DIFFERENTIABLE], structure, taps, *ctx.options)
-    needs = ctx.needs_input_grad
+    m = custom.unflatten(*saved[:LEAVES], structure, taps, ctx.shape, ctx.transposed, ctx.activation)
+    needs = Leaves(*ctx.needs_input_grad[:LEAVES])
     if m.activation != IDENTITY:
         gradient = custom.activation_adjoint(output, gradient, m.activation)
 
-    of_values = of_lattice_mix = of_grid_mix = None
+    of: dict[str, Tensor] = {}
     adjoint = Message(
         gradient, None, None, m.lattice, m.of_lattice.adjoint(), m.grid, m.of_grid.adjoint(), not m.transposed
     )
-    if needs[6] or needs[10]:
-        of_values, of_lattice_mix, of_grid_mix = custom.message_adjoint(m.values, *custom.flatten(adjoint))
-    elif needs[0]:
-        of_values = _apply(adjoint)
-    gradients = (
-        of_values,
-        gradient * m.gain if needs[1] and m.gain is not None else gradient,
-        (gradient * m.base).sum() if needs[2] and m.base is not None else None,
-        *(_lattice_geometry(m, m.lattice, gradient) if m.lattice and any(needs[3:6]) else (None,) * 3),
-        of_lattice_mix,
-        *(_grid_geometry(m, m.grid, gradient) if m.grid and any(needs[7:10]) else (None,) * 3),
-        of_grid_mix,
-    )
-    wanted = (g if needed else None for g, needed in zip(gradients, needs, strict=False))
-    return *wanted, [None] * len(structure), [None] * len(taps), None if ctx.options[0] else [], None, None
+    if needs.lattice_mix or needs.grid_mix:
+        of["values"], of["lattice_mix"], of["grid_mix"] = custom.message_adjoint(m.values, *custom.flatten(adjoint))
+    elif needs.values:
+        of["values"] = _apply(adjoint)
+    if needs.base:
+        of["base"] = gradient if m.gain is None else gradient * m.gain
+    if needs.gain and m.base is not None:
+        of["gain"] = (gradient * m.base).sum()
+    if m.lattice and (needs.weights or needs.lattice_pre or needs.lattice_post):
+        of["weights"], of["lattice_pre"], of["lattice_post"] = _lattice_geometry(m, m.lattice, gradient)
+    if m.grid and (needs.sigma or needs.grid_pre or needs.grid_post):
+        of["sigma"], of["grid_pre"], of["grid_post"] = _grid_geometry(m, m.grid, gradient)
+    wanted = Leaves(**{name: value for name, value in of.items() if getattr(needs, name)})
+    return *wanted, [None] * len(structure), [None] * len(taps), None if ctx.shape else [], None, None
 
 
 def _apply(m: Message) -> Tensor:
@@ -119,12 +117,7 @@ def _grid_geometry(m: Message, grid: Grid, gradient: Tensor) -> tuple[Tensor, Te
     )
 
 
-def _refuse(ctx: Any, gradient: Any) -> None:
-    raise RuntimeError("crflayers' filters and projection have no second derivative")
-
-
-register_autograd(custom.build_lattice, _lattice_backward, setup_context=_remember_lattice)
-register_autograd(custom.activate, _activation_backward, setup_context=_remember_activation)
-register_autograd(custom.message, _message_backward, setup_context=_remember_message)
-for _adjoint in (custom.embedding_adjoint, custom.message_adjoint, custom.vertex_products, custom.activation_adjoint):
-    register_autograd(_adjoint, _refuse)
+differentiate(custom.build_lattice, _remember_lattice, _lattice_backward)
+differentiate(custom.activate, _remember_activation, _activation_backward)
+differentiate(custom.message, _remember_message, _message_backward)
+end_of_derivatives(custom.embedding_adjoint, custom.message_adjoint, custom.vertex_products, custom.activation_adjoint)

@@ -1,7 +1,8 @@
 """What the back ends exchange. Values are rows: (batch, points, channels), contiguous."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,9 @@ IDENTITY, SOFTMAX, PROJECTION = range(3)
 
 IMPOSSIBLE = -1e9
 """Stands for a log-probability of minus infinity, so that zero times it is zero."""
+
+NO_LABEL = -1
+"""The label of a point whose probabilities are NaN."""
 
 MAX_FEATURES = 64
 MAX_ENTRIES = 2**31 - 2
@@ -67,12 +71,53 @@ class Message(NamedTuple):
     activation: int = IDENTITY
 
 
-class Selection(NamedTuple):
-    """The labels that take part in inference on one image."""
+class Logits(NamedTuple):
+    """A network's logits, and how they become rows.
 
-    kept: Tensor  # int64 indices
-    has_rest: bool = False  # whether one more column stands for all the other labels
-    temperature: float = 1.0  # of the softmax in which that column has their total mass
+    Smaller than the image, they are interpolated linearly along each axis. A point whose logits have
+    no softmax, for NaN or +inf among them, takes part as if they were equal, and its result is NaN.
+    """
+
+    values: Tensor  # (B,C,*spatial), with any strides
+    size: Sequence[int]  # of the image, which has N points
+    aligned: bool = False  # whether the corner points of logits and image coincide, as with align_corners
+    mask: Tensor | None = None  # (B,N) bool, true for real points
+    broken: Tensor | None = None  # (B,N) bool, true for more points whose result is NaN
+    kept: Tensor | None = None  # ascending int64 indices of the labels that take part, if not all do
+    rest_temperature: float = 0.0  # if positive, one more column has the others' mass in a softmax this warm
+
+    @property
+    def is_upsampled(self) -> bool:
+        return tuple(self.values.shape[2:]) != tuple(self.size)
+
+    def by_image(self) -> list["Logits"]:
+        parts = zip(*(images_of(t, len(self.values)) for t in (self.values, self.mask, self.broken)), strict=True)
+        return [self._replace(values=values, mask=mask, broken=broken) for values, mask, broken in parts]
+
+    def planes_shape(self) -> tuple[int, int, int]:
+        return self.values.shape[0], self.values.shape[1], math.prod(self.size)
+
+    def rows_shape(self) -> tuple[int, int, int]:
+        batch, labels, points = self.planes_shape()
+        return batch, points, labels if self.kept is None else self.kept.shape[0] + (self.rest_temperature > 0)
+
+
+class Outcome(NamedTuple):
+    """The rows x* that a solver ends with, and how they become the layer's result."""
+
+    rows: Tensor
+    are_scores: bool = False  # whether x* is their softmax, which may underflow
+    skip: bool = False  # whether the result is ½(x* + x⁰)
+
+
+def images_of(batch: Tensor | None, count: int) -> Sequence[Any]:
+    """Batches of one. A single image is not split, since the backward pass of a split copies."""
+    return [batch] * count if batch is None or count == 1 else batch.split(1)
+
+
+def is_labels_last(planes: Tensor) -> bool:
+    """Whether (B,C,N) values are stored as rows."""
+    return planes.mT.is_contiguous() and not planes.is_contiguous()
 
 
 def feature_scales(dims: int, like: Tensor) -> Tensor:

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..domains.simplex import Simplices
 from ..energies.problem import Problem
+from ..parameters import Module
 from .regularizers import NoRegularizer, Regularizer
 
 
@@ -18,13 +19,24 @@ class State(NamedTuple):
 class Clock(NamedTuple):
     step: int  # from zero
     steps: int
+    scores_suffice: bool = False  # whether nobody reads the last state's marginals if it has scores
 
     @property
     def is_last(self) -> bool:
         return self.step == self.steps - 1
 
 
-class Solver(nn.Module):
+class Shortcuts(NamedTuple):
+    """A solver's promise that every step is x ← p(−∇E(x)/temperature), with p the projection or the softmax.
+
+    A dense layer can then leave out the labels that are far below the best everywhere.
+    """
+
+    are_exact: bool  # true for the projection, under which such labels stay at exactly zero
+    temperature: Tensor
+
+
+class Solver(Module):
     """A first-order method. It is a module because its options can be learned."""
 
     exact_zeros = False
@@ -57,6 +69,10 @@ class Solver(nn.Module):
 
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
         raise NotImplementedError
+
+    def shortcuts(self, like: Tensor) -> Shortcuts | None:
+        """What a dense layer may leave out."""
+        return None
 
     def movement(self, before: State, after: State) -> Tensor:
         """What a stopping tolerance is compared with."""

@@ -15,6 +15,7 @@ from ..domains.base import per_model
 from ..domains.simplex import project
 from ..energies.problem import Problem
 from ..energies.spectrum import along_simplices, curvature_bound, eigenvalue_range
+from ..parameters import as_count
 from .base import Clock, Solver, State, require_quadratic
 
 MAX_EIGEN_SIZE = 4096
@@ -25,9 +26,7 @@ class _DifferenceOfConvex(Solver):
 
     def __init__(self, inner_iterations: int) -> None:
         super().__init__()
-        if inner_iterations < 1:
-            raise ValueError(f"inner_iterations must be at least 1, got {inner_iterations}")
-        self.inner_iterations = inner_iterations
+        self.inner_iterations = as_count(inner_iterations, "inner_iterations")
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

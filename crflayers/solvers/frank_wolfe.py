@@ -1,12 +1,14 @@
 """Regularised Frank-Wolfe (Lê-Huu and Alahari), of which mean field is a special case."""
 
 import torch
+from torch import Tensor
 
 from ..domains.base import per_model
 from ..energies.graph import Ridge
 from ..energies.problem import Problem
 from ..energies.spectrum import eigenvalue_range
-from .base import Clock, Solver, State, require_quadratic
+from ..parameters import Device
+from .base import Clock, Shortcuts, Solver, State, require_quadratic
 from .regularizers import Entropic, Euclidean, Regularizer
 from .steps import Constant, LearnedSteps, LineSearch, Move, StepRule, as_step_rule
 
@@ -39,6 +41,16 @@ class FrankWolfe(Solver):
             self.rule, self.rule_on_graphs = LearnedSteps(iterations, initial), None
         return True
 
+    def _has_own_steps(self) -> bool:
+        """A subclass that changes the steps or the regulariser may break what these promise."""
+        changed = any(getattr(type(self), name) is not getattr(FrankWolfe, name) for name in ("relax", "init", "step"))
+        return changed or type(self.regularizer) not in (Entropic, Euclidean)
+
+    def shortcuts(self, like: Tensor) -> Shortcuts | None:
+        if self._has_own_steps() or type(self.rule) is not Constant or self.rule.size != 1:
+            return None
+        return Shortcuts(self.regularizer.exact_zeros, self.regularizer.strong_convexity(like))
+
     def _rule(self, problem: Problem) -> StepRule:
         return self.rule if problem.dense or self.rule_on_graphs is None else self.rule_on_graphs
 
@@ -51,7 +63,8 @@ class FrankWolfe(Solver):
         is_full = isinstance(size, float) and size == 1
         if is_full and clock.is_last and isinstance(regularizer, Entropic):
             scores = problem.field(x, regularizer.gain(x))  # kept, since the softmax may underflow
-            return State(problem.domain.marginals(scores), scores, state.memory)
+            is_unread = clock.scores_suffice and not self._has_own_steps()
+            return State(x if is_unread else problem.domain.marginals(scores), scores, state.memory)
         if size is None:
             field = problem.field(x)
             p = regularizer.minimizer(field)
@@ -71,15 +84,21 @@ class MeanField(FrankWolfe):
 class EntropicFrankWolfe(FrankWolfe):
     """p = softmax(−∇E(x)/λ): mean field at temperature λ = `regularization`."""
 
-    def __init__(self, regularization: float = 0.7, step: Step = None) -> None:
+    def __init__(
+        self, regularization: float = 0.7, step: Step = None, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
         super().__init__(Entropic(float(regularization)), step)
+        self._place(device, dtype)
 
 
 class EuclideanFrankWolfe(FrankWolfe):
     """p = Π(−∇E(x)/λ), with Π the projection on the simplex and λ = `regularization`."""
 
-    def __init__(self, regularization: float = 1.0, step: Step = None) -> None:
+    def __init__(
+        self, regularization: float = 1.0, step: Step = None, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
         super().__init__(Euclidean(float(regularization)), step)
+        self._place(device, dtype)
 
 
 def convexified(solver: Solver, problem: Problem) -> Problem:

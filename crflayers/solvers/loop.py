@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
-from torch.utils.checkpoint import checkpoint
+from torch import Tensor, nn
 
 from ..domains.simplex import Simplices
 from ..energies.problem import Problem
 from ..ops.backends import holding_scratch
+from ..parameters import as_count
 from .base import Clock, Solver, State
+from .recomputation import can_recompute, checkpointed, halved
 from .sequential import round_by_descent
 from .steps import Move
 
@@ -48,26 +48,9 @@ class Solution:
     trace: Trace | None = None
 
 
-def check_iterations(iterations: int) -> int:
-    if isinstance(iterations, bool) or not isinstance(iterations, int) or iterations < 0:
-        raise ValueError(f"iterations must be a whole number, zero or more; got {iterations!r}")
-    return iterations
-
-
-def _checkpointed(steps: Callable[[State, int, int], State], state: State, begin: int, end: int) -> State:
-    def from_tensors(marginals: Tensor, scores: Tensor | None, *memory: Tensor) -> State:
-        return steps(State(marginals, scores, memory), begin, end)
-
-    # An enclosing checkpoint can free tensor arguments, but not tensors inside a tuple.
-    return checkpoint(from_tensors, state.marginals, state.scores, *state.memory, use_reentrant=False)
-
-
-def _halved(steps: Callable[[State, int, int], State], state: State, begin: int, end: int) -> State:
-    # Not a closure of `iterate`: a recursive one is a cycle, which would keep the lattice until a collection.
-    while end - begin > _BLOCK:
-        middle = (begin + end) // 2
-        state, begin = _checkpointed(partial(_halved, steps), state, begin, middle), middle
-    return steps(state, begin, end)
+def _as_state(tensors: tuple) -> State:
+    marginals, scores, *memory = tensors
+    return State(marginals, scores, tuple(memory))
 
 
 def iterate(
@@ -76,37 +59,43 @@ def iterate(
     iterations: int,
     *,
     recompute: bool = False,
+    owner: nn.Module | None = None,
+    scores_suffice: bool = False,
     watch: Callable[[Problem, State | None, State], bool] | None = None,
 ) -> State:
     """Runs the solver. `watch(problem, before, after)` sees every state, and stops the loop by returning True.
 
     With `recompute`, autograd keeps O(log iterations) states and repeats the steps between them.
     Without it, dense solvers that would keep many tensors per step still repeat them in short blocks.
+    `owner` holds the parameters that the steps read, if the solver does not. With `scores_suffice`,
+    a last state that has scores may have stale marginals.
     """
     solver.check(problem)
-    problem = solver.relax(problem)
+    problem, holder = solver.relax(problem), solver if owner is None else owner
 
-    def advance(state: State, begin: int, end: int) -> State:
+    def advance(tensors: tuple, begin: int, end: int) -> tuple:
+        state = _as_state(tensors)
         for step in range(begin, end):
-            before, state = state, solver.step(problem, state, Clock(step, iterations))
+            before, state = state, solver.step(problem, state, Clock(step, iterations, scores_suffice))
             if watch is not None and watch(problem, before, state):
                 break
-        return state
+        return state.marginals, state.scores, *state.memory
 
-    def in_blocks(state: State, begin: int, end: int) -> State:
+    def in_blocks(tensors: tuple, begin: int, end: int) -> tuple:
         if solver.keeps_little or not problem.dense:
-            return advance(state, begin, end)
+            return advance(tensors, begin, end)
         for first in range(begin, end, _BLOCK):
-            state = _checkpointed(advance, state, first, min(first + _BLOCK, end))
-        return state
+            tensors = checkpointed(holder, advance, tensors, first, min(first + _BLOCK, end))
+        return tensors
 
     with holding_scratch(problem.scores):
         state = solver.init(problem)
+        start = state.marginals, state.scores, *state.memory
         if watch is not None:
             watch(problem, None, state)
-        if watch is not None or not torch.is_grad_enabled() or torch.compiler.is_compiling():
-            return advance(state, 0, iterations)
-        return _halved(in_blocks, state, 0, iterations) if recompute else in_blocks(state, 0, iterations)
+        if watch is not None or not can_recompute():
+            return _as_state(advance(start, 0, iterations))
+        return _as_state(halved(holder, in_blocks, _BLOCK if recompute else iterations, start, 0, iterations))
 
 
 def _free_energy(problem: Problem, state: State) -> Tensor:
@@ -135,6 +124,7 @@ def run(
     trace: bool = False,
     descend: bool = False,
     recompute: bool = False,
+    owner: nn.Module | None = None,
     on_step: Callable[[], object] | None = None,
 ) -> Solution:
     """Iterates until no marginal moves by `tolerance`, rounds (by BCD with `descend`), and evaluates."""
@@ -155,9 +145,8 @@ def run(
         )
 
     watched = trace or tolerance is not None or on_step is not None
-    state = iterate(
-        problem, solver, check_iterations(iterations), recompute=recompute, watch=watch if watched else None
-    )
+    iterations = as_count(iterations, "iterations", 0)
+    state = iterate(problem, solver, iterations, recompute=recompute, owner=owner, watch=watch if watched else None)
     x = state.marginals
     labels = round_by_descent(problem, x) if descend else problem.domain.decode(x, state.scores)
     columns = Trace(*(torch.stack(column) for column in zip(*rows, strict=True))) if trace else None

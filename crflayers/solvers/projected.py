@@ -8,7 +8,7 @@ from torch import Tensor
 from ..domains.simplex import project
 from ..energies.problem import Problem
 from ..energies.spectrum import curvature_bound, eigenvalue_range
-from ..parameters import Positive
+from ..parameters import Device, Positive
 from .base import Clock, Solver, State, require_quadratic
 from .frank_wolfe import convexified
 from .steps import Constant, LineSearch, Move
@@ -36,9 +36,10 @@ class ProjectedGradient(Solver):
 class _SizedSolver(Solver):
     """A solver with one step size, which defaults to what the energy's curvature allows, at most 1."""
 
-    def __init__(self, step: float | None = None) -> None:
+    def __init__(self, step: float | None = None, *, device: Device = None, dtype: torch.dtype | None = None) -> None:
         super().__init__()
         self.size, self.is_relative = Positive(1.0 if step is None else step, "step"), step is None
+        self._place(device, dtype)
 
     def learn_steps(self, iterations: int) -> bool:
         self.size.requires_grad_()

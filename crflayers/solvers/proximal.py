@@ -10,7 +10,7 @@ from ..domains.base import per_model
 from ..domains.simplex import softmax
 from ..energies.problem import Problem
 from ..energies.spectrum import eigenvalue_range
-from ..parameters import Positive
+from ..parameters import Device, Positive
 from .base import Clock, Solver, State
 from .regularizers import Entropic
 
@@ -33,9 +33,12 @@ class Proximal(Solver):
         damping: d. The default is L, so a concave energy gets plain mean field.
     """
 
-    def __init__(self, damping: float | None = None) -> None:
+    def __init__(
+        self, damping: float | None = None, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
         super().__init__(Entropic())
         self.damping, self.is_relative = Positive(1.0 if damping is None else damping, "damping"), damping is None
+        self._place(device, dtype)
 
     def learn_steps(self, iterations: int) -> bool:
         # The default is zero for a concave energy, and no factor changes that.
@@ -72,8 +75,15 @@ class ProximalAdaptive(Proximal):
 class ProximalMomentum(Proximal):
     """A fixed d, towards a running average of the targets."""
 
-    def __init__(self, damping: float | None = None, momentum: float = 0.95) -> None:
-        super().__init__(damping)
+    def __init__(
+        self,
+        damping: float | None = None,
+        momentum: float = 0.95,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(damping, device=device, dtype=dtype)
         self.momentum = _decay(momentum, "momentum")
 
     def init(self, problem: Problem) -> State:
@@ -94,8 +104,16 @@ class ProximalAdam(Proximal):
     free up to a constant per node, which is fixed by giving them mean zero under x.
     """
 
-    def __init__(self, damping: float = 0.1, momentum: float = 0.9, variance_decay: float = 0.999) -> None:
-        super().__init__(damping)
+    def __init__(
+        self,
+        damping: float = 0.1,
+        momentum: float = 0.9,
+        variance_decay: float = 0.999,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(damping, device=device, dtype=dtype)
         self.momentum, self.variance_decay = _decay(momentum, "momentum"), _decay(variance_decay, "variance_decay")
 
     def init(self, problem: Problem) -> State:

@@ -53,10 +53,18 @@ def as_solver(solver: SolverSpec) -> Solver:
     name = options.pop("name", None)
     if not isinstance(name, str) or name not in SOLVERS:
         raise ValueError(f"unknown solver {name!r}; choose from {', '.join(SOLVERS)}")
-    known = list(inspect.signature(SOLVERS[name]).parameters)
+    known = [option for option in inspect.signature(SOLVERS[name]).parameters if option not in ("device", "dtype")]
     if unknown := [option for option in options if option not in known]:
         raise ValueError(f"solver {name} has no option {unknown[0]!r}; it takes {', '.join(known) or 'none'}")
     try:
         return SOLVERS[name](**options)
     except TypeError as error:
         raise ValueError(f"bad options {options} for solver {name}: {error}") from None
+
+
+def as_dense_solver(spec: SolverSpec) -> Solver:
+    solver = as_solver(spec)
+    if solver.needs_sparse_graph:
+        name = next((name for name, kind in SOLVERS.items() if kind is type(solver)), type(solver).__name__)
+        raise ValueError(f"{name} cannot run on a dense CRF: {solver.needs_sparse_graph}")
+    return solver

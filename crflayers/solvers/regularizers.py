@@ -1,16 +1,16 @@
 """Convex regularisers r of Frank-Wolfe, each with the minimiser of r(p) − ⟨scores, p⟩ on the simplices."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..domains.base import total
 from ..domains.simplex import activated, best_vertex, entropy
 from ..energies.problem import Problem
 from ..ops.structures import PROJECTION, SOFTMAX
-from ..parameters import Positive
+from ..parameters import Module, Positive
 
 
-class Regularizer(nn.Module):
+class Regularizer(Module):
     """Subclass this with `value` and `minimizer` to give FrankWolfe your own regulariser."""
 
     exact_zeros = True

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..domains.base import total
 from ..energies.problem import Problem
 from ..energies.spectrum import eigenvalue_range
+from ..parameters import Device, Module, as_count
 from .regularizers import Regularizer
 
 
@@ -28,7 +29,7 @@ class Move(NamedTuple):
         return total((self.p - self.x).square()) + 1e-12
 
 
-class StepRule(nn.Module):
+class StepRule(Module):
     def scheduled(self, step: int, like: Tensor) -> Tensor | float | None:
         """The size if it depends on the iteration alone, which lets the update run as one operator."""
         return None
@@ -63,11 +64,18 @@ class Diminishing(StepRule):
 class LearnedSteps(StepRule):
     """One trainable α per iteration, as a sigmoid. Later iterations reuse the last."""
 
-    def __init__(self, iterations: int, initial: float = 0.9) -> None:
+    logits: Tensor
+
+    def __init__(
+        self, iterations: int, initial: float = 0.9, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
         super().__init__()
-        if iterations < 1 or not 0 < initial < 1:
-            raise ValueError(f"learned steps need iterations ≥ 1 and a start in (0, 1), got {iterations} and {initial}")
-        self.logits = nn.Parameter(torch.full((iterations,), initial).logit())
+        if not 0 < initial < 1:
+            raise ValueError(f"learned steps need a start in (0, 1), got {initial}")
+        self._register(
+            "logits", torch.full([as_count(iterations, "iterations")], initial, device="cpu").logit(), learn=True
+        )
+        self._place(device, dtype)
 
     def scheduled(self, step: int, like: Tensor) -> Tensor:
         return self.logits[min(step, len(self.logits) - 1)].to(like).sigmoid()

@@ -106,15 +106,15 @@ def refine_prediction(
     for core, window in progress(tiles):
         logits = prediction.logits(window)
         origin = [part.start for part in window]
-        refined = crf(logits.to(device), image_tensor(image[window]).to(device), spacing=spacing, origin=origin)
-        inner: Any = (
-            0,
-            slice(None),
-            *(slice(c.start - start, c.stop - start) for c, start in zip(core, origin, strict=True)),
-        )
-        before[core], labels[core] = (scores[inner].max(0).indices.cpu().numpy() for scores in (logits, refined))
-        if result.probabilities is not None:
-            result.probabilities[(slice(None), *core)] = refined[inner].exp().cpu().numpy()
+        inner: Any = (..., *(slice(c.start - start, c.stop - start) for c, start in zip(core, origin, strict=True)))
+        given = logits.to(device), image_tensor(image[window]).to(device)
+        before[core] = logits[0][inner].max(0).indices.numpy()
+        if result.probabilities is None:
+            labels[core] = crf.predict(*given, spacing=spacing, origin=origin)[0][inner].cpu().numpy()
+        else:
+            refined = crf(*given, spacing=spacing, origin=origin)[0][inner]
+            labels[core] = refined.max(0).indices.cpu().numpy()
+            result.probabilities[(slice(None), *core)] = refined.exp().cpu().numpy()
     return result
 
 

@@ -36,11 +36,12 @@ def test_opcheck_on_every_operator(device):
     with Calls():
         for solver in ("pgd", "l2fw"):
             outputs_and_gradients(layer(solver).to(device), *random_input(device=device))
+        layer().to(device).predict(*random_input(device=device))
     assert {op.name() for op in calls} == {
         name for name in torch._C._dispatch_get_all_op_names() if name.startswith("crflayers::")
     }
     for operator, arguments in calls.items():
-        differentiable = operator.name().split("::")[1] in ("build_lattice", "message", "activate")
+        differentiable = operator.name().split("::")[1] in ("build_lattice", "message", "activate", "gather", "scatter")
 
         def leaf(a, wanted=differentiable):
             return (

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from crflayers import DenseCRF
-from crflayers.layers import shortcuts
+from crflayers import DenseCRF, solvers
+from crflayers.layers import dense, shortcuts
 from tests.helpers import all_close, outputs_and_gradients, random_input, scene, wide_kernels
 
 
@@ -17,9 +17,15 @@ def crowded_scene():
 
 @pytest.fixture
 def selections(monkeypatch):
-    chosen, select = [], shortcuts.select_labels
-    monkeypatch.setattr(shortcuts, "select_labels", lambda *a: chosen.append(select(*a)) or chosen[-1])
-    return chosen
+    """How many labels took part in each image that had fewer than all."""
+    counts, gather = [], dense.gather
+
+    def watched(logits, *arguments):
+        counts.extend([] if logits.kept is None else [len(logits.kept)])
+        return gather(logits, *arguments)
+
+    monkeypatch.setattr(dense, "gather", watched)
+    return counts
 
 
 @pytest.mark.parametrize("solver", ["mf", "efw", {"name": "efw", "regularization": 1.2}, "l2fw"])
@@ -29,7 +35,7 @@ def test_shortcuts_stay_within_their_bound(preset, solver, selections):
     short, full = (
         DenseCRF.from_preset(preset, 21, solver=solver, shortcuts=on)(*crowded_scene()).exp() for on in (True, False)
     )
-    assert [len(selection.kept) < 21 for selection in selections] == [True]
+    assert [count < 21 for count in selections] == [True]
     assert (short - full).abs().sum(1).mean() < (1e-6 if solver == "l2fw" else shortcuts.BUDGET)
     assert (short.argmax(1) == full.argmax(1)).float().mean() >= 0.9999
 
@@ -48,7 +54,19 @@ def test_gradients_are_exact(selections, skip):
         for on in (True, False)
     )
     all_close(*(outputs_and_gradients(crf, logits, image / 255) for crf in layers))
-    assert len(selections[0].kept) <= 12
+    assert selections[0] <= 12
+
+
+class Restless(solvers.MeanField):
+    def step(self, problem, state, clock):
+        state = super().step(problem, state, clock)
+        return state._replace(marginals=state.marginals.roll(1, -1), scores=None)
+
+
+@torch.no_grad()
+def test_a_subclass_sees_the_marginals_of_its_last_step():
+    inputs = random_input()
+    all_close([DenseCRF(3, Restless(), 1)(*inputs)], [DenseCRF(3, "mf", 1)(*inputs).roll(1, 1)])
 
 
 def test_shortcuts_turn_themselves_off(selections):
@@ -60,12 +78,14 @@ def test_shortcuts_turn_themselves_off(selections):
             DenseCRF(21, compatibility="full"),
             DenseCRF(21, "damped_mf"),
             DenseCRF(21, shortcuts=False),
+            DenseCRF(21, Restless()),
             negative,
         ):
             crf(*crowded_scene())
-        assert selections == []
         DenseCRF(21)(*random_input(21, (64, 64), 1))
-    assert len(selections[0].kept) == 21
+        assert selections == []
+        DenseCRF(21)(*crowded_scene())
+    assert len(selections) == 1
 
 
 def kept_tensors(crf):

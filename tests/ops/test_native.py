@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from crflayers import DenseCRF, gaussian_filter, permutohedral_filter, project_simplex, use_backend
 from crflayers.ops import native, reference
-from crflayers.ops.structures import Selection
 from tests.helpers import all_close, close, outputs_and_gradients, random_input, scene, wide_kernels
+from tests.ops.rows import compare_gather_and_scatter, random_logits
 
 seeds = st.integers(0, 2**31)
 channels = st.sampled_from([1, 2, 3, 4, 7, 8, 12, 16, 21, 33, 64, 90, 150])
@@ -76,21 +76,11 @@ def test_projection_and_gradient(seed, count, points, scale):
     close(found[1][same_support], expected[1][same_support])
 
 
-@given(seeds, channels, st.integers(1, 1200), st.booleans(), st.booleans(), st.booleans())
-def test_label_selection_kernels(seed, count, points, is_scores, skip, labels_last):
+@given(seeds, channels, shapes, st.data())
+def test_gather_and_scatter(seed, count, shape, data):
     torch.manual_seed(seed)
-    logits = 10 * (torch.randn(1, points, count + 1).mT if labels_last else torch.randn(1, count + 1, points))
-    logits[0, 0, 0] = -math.inf
-    selection, mask = Selection(torch.arange(1, count + 1, 2), is_scores, 0.7), torch.rand(1, points) > 0.3
-    close(native.label_ratios(logits, mask), reference.label_ratios(logits, mask), 1e-4)
-    (scores, marginals), (expected, _) = (backend.gather_labels(logits, selection) for backend in (native, reference))
-    visible = expected > -50
-    close(scores[visible], expected[visible], 1e-4)
-    close(marginals, expected.exp(), 1e-4)
-    result = expected / 0.7 if is_scores else project_simplex(expected)
-    close(
-        *(backend.scatter_labels(logits, selection, result, is_scores, skip).exp() for backend in (native, reference)),
-        1e-4,
+    compare_gather_and_scatter(
+        native, random_logits(count + 1, shape, lambda options: data.draw(st.sampled_from(options)))
     )
 
 

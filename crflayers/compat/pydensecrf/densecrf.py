@@ -8,16 +8,19 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ...domains.simplex import entropy, softmax
-from ...energies.dense import DensePairwise
-from ...energies.problem import Problem
+from ...domains.simplex import entropy
+from ...layers import shortcuts
+from ...layers.dense_path import gather, outcome_of, scatter
+from ...ops.backends import holding_scratch
 from ...ops.filters import Filter, check_lattice_size, lattice_filter
-from ...ops.structures import IMPOSSIBLE
+from ...ops.structures import IMPOSSIBLE, Logits
 from ...solvers.frank_wolfe import MeanField
 from ...solvers.loop import iterate
-from .utils import create_pairwise_bilateral, create_pairwise_gaussian
+from .utils import as_bandwidths
+
+# What leaving out labels may change: the mean L1 distance of a pixel's probabilities, and any one of them.
+_MEAN_ERROR, _WORST_ERROR = 1e-5, 5e-5
 
 
 class KernelType(IntEnum):
@@ -67,18 +70,19 @@ class DenseCRF:
         # pydensecrf pads the points to a multiple of four, which adds an empty simplex at the origin
         # of the features. One silent point stands for that padding.
         self._extra = int(nvar % 4 != 0)
-        self._scores: Tensor | None = None
+        self._logits: Tensor | None = None  # (1, labels, points + extra)
         self._filters: list[Filter] = []
+        self._is_bounded = True
 
     def setUnary(self, u: Unary) -> None:
         self.setUnaryEnergy(u.energy)
 
     def setUnaryEnergy(self, u: ArrayLike, f: ArrayLike | None = None) -> None:
         energy = np.asarray(u) if f is None else np.asarray(u) @ np.asarray(f)
-        scores = -self._rows(energy, "the unary energy")
-        if not scores.amax(-1).isfinite().all():
+        logits = self._planes(energy, "the unary energy").neg_()
+        if not logits.amax(1).isfinite().all():
             raise ValueError("the unary energy holds NaN or -inf, or is +inf for every label of a point")
-        self._scores = scores.clamp_(min=IMPOSSIBLE)
+        self._logits = logits
 
     def addPairwiseEnergy(
         self,
@@ -88,44 +92,65 @@ class DenseCRF:
         normalization: int = NORMALIZE_SYMMETRIC,
     ) -> None:
         """`kernel` has no effect, as in pydensecrf."""
-        values, mix = _floats(features), self._affinity(compat)
-        if values.dim() != 2 or values.shape[1] != self._points:
-            raise ValueError(f"Bad shape for pairwise energy: need (d, {self._points}), got {tuple(values.shape)}")
-        if not values.isfinite().all():
-            raise ValueError("the features hold NaN or infinity")
-        name, real = (
-            _NORMALIZATIONS[NormalizationType(normalization)],
-            pad(values.new_ones(1, self._points), (0, self._extra)),
-        )
-        self._filters.append(lattice_filter(pad(values[None], (0, self._extra)), None, name, real).mixed_by(mix))
+        shape = np.shape(features)
+        if len(shape) != 2 or shape[1] != self._points:
+            raise ValueError(f"Bad shape for pairwise energy: need (d, {self._points}), got {shape}")
+        self._add(self._padded(np.asarray(features)), compat, normalization)
 
     def inference(self, niter: int) -> np.ndarray:
-        with torch.no_grad():
-            return self._columns(iterate(self._problem(), MeanField(), max(int(niter), 0)).marginals)
+        return self._solve(max(int(niter), 0))
 
     def startInference(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        q = self._problem().scores if self._scores is None else softmax(self._scores)
-        return self._columns(q), np.empty((0, 0), np.float32), np.empty((0, 0), np.float32)
+        q = np.zeros((self._labels, self._points), np.float32, "F") if self._logits is None else self._solve(0)
+        return q, np.empty((0, 0), np.float32), np.empty((0, 0), np.float32)
 
     def stepInference(self, Q: np.ndarray, tmp1: Any = None, tmp2: Any = None) -> None:
-        with torch.no_grad():
-            Q[...] = self._columns(iterate(self._problem(self._rows(Q, "Q")), MeanField(), 1).marginals)
+        Q[...] = self._solve(1, self._planes(Q, "Q").mT.contiguous())
 
     def klDivergence(self, Q: ArrayLike) -> float:
         """As in pydensecrf, the pairwise part has no factor ½, so inference need not lower this."""
-        q, problem = self._rows(Q, "Q"), self._problem()
-        return float(-(q * problem.field(q)).sum(dtype=torch.float64) - entropy(q.double()))
+        q, logits = self._planes(Q, "Q").mT.contiguous(), self._given()
+        field = logits.values.mT.clamp(min=IMPOSSIBLE) - gather(logits, self._filters).term_gradient(q)
+        return float(-(q * field).sum(dtype=torch.float64) - entropy(q.double()))
 
-    def _rows(self, array: ArrayLike, what: str) -> Tensor:
+    def _add(self, features: Tensor, compat: ArrayLike, normalization: int) -> None:
+        mix, name = self._affinity(compat), _NORMALIZATIONS[NormalizationType(normalization)]
+        if not features.sum().isfinite() and not features.isfinite().all():
+            raise ValueError("the features hold NaN or infinity")
+        audible = self._padded(np.ones((1, self._points), np.float32))[0] if self._extra else None
+        self._filters.append(lattice_filter(features, None, name, audible).mixed_by(mix))
+        self._is_bounded &= name in shortcuts.BOUNDED
+
+    def _given(self) -> Logits:
+        size = self._points + self._extra
+        values = (
+            torch.from_numpy(np.zeros((1, self._labels, size), np.float32)) if self._logits is None else self._logits
+        )
+        return Logits(values, [size])
+
+    @torch.no_grad()
+    def _solve(self, iterations: int, start: Tensor | None = None) -> np.ndarray:
+        logits, solver = self._given(), MeanField()
+        with holding_scratch(logits.values):
+            if iterations and start is None and self._is_bounded and shortcuts.are_worthwhile(logits):
+                logits = shortcuts.with_fewer_labels(logits, self._filters, solver, _MEAN_ERROR, _WORST_ERROR)
+            problem = gather(logits, self._filters)
+            if start is not None:
+                problem.start_marginals = start
+            outcome = outcome_of(iterate(problem, solver, iterations, scores_suffice=True))
+            return scatter(logits, outcome, labels_last=True).exp_()[0, :, : self._points].numpy()
+
+    def _padded(self, array: np.ndarray) -> Tensor:
+        """(1, rows, points + extra) from (rows, points)."""
+        padded = np.empty((1, len(array), self._points + self._extra), np.float32)
+        padded[0, :, : self._points], padded[0, :, self._points :] = array, 0
+        return torch.from_numpy(padded)
+
+    def _planes(self, array: ArrayLike, what: str) -> Tensor:
         array = np.asarray(array)
         if array.shape != (self._labels, self._points):
             raise ValueError(f"Bad shape for {what}: need {(self._labels, self._points)}, got {array.shape}")
-        rows = np.zeros((1, self._points + self._extra, self._labels), np.float32)
-        rows[0, : self._points] = array.T
-        return torch.from_numpy(rows)
-
-    def _columns(self, rows: Tensor) -> np.ndarray:
-        return rows[0, : self._points].numpy().T
+        return self._padded(array)
 
     def _affinity(self, compat: ArrayLike) -> Tensor:
         """A number rewards agreement, whereas vectors and matrices are costs."""
@@ -135,30 +160,9 @@ class DenseCRF:
                 f"compat must be a finite number, {self._labels} of them, or a square of them; "
                 f"got shape {tuple(values.shape)}"
             )
-        return (
-            values.expand(self._labels)
-            if values.dim() == 0
-            else -values
-            if values.dim() == 1
-            else -(values + values.T) / 2
-        )
-
-    def _problem(self, marginals: Tensor | None = None) -> Problem:
-        scores = (
-            torch.zeros(1, self._points + self._extra, self._labels, dtype=torch.float32)
-            if self._scores is None
-            else self._scores
-        )
-        return Problem(
-            scores,
-            [DensePairwise(self._filters, False)] if self._filters else [],
-            start_marginals=marginals,
-            dense=True,
-        )
-
-
-def _y_first(sxy: Bandwidths) -> list[float]:
-    return np.ravel(sxy)[::-1].tolist()
+        if values.dim() == 0:
+            return values.expand(self._labels)
+        return -values if values.dim() == 1 else -(values + values.T) / 2
 
 
 class DenseCRF2D(DenseCRF):
@@ -169,9 +173,7 @@ class DenseCRF2D(DenseCRF):
     def addPairwiseGaussian(
         self, sxy: Bandwidths, compat: ArrayLike, kernel: int = DIAG_KERNEL, normalization: int = NORMALIZE_SYMMETRIC
     ) -> None:
-        self.addPairwiseEnergy(
-            create_pairwise_gaussian(_y_first(sxy), self._shape)[::-1], compat, kernel, normalization
-        )
+        self._add(self._features(sxy, np.empty((*self._shape, 0), np.float32), 1), compat, normalization)
 
     def addPairwiseBilateral(
         self,
@@ -189,5 +191,15 @@ class DenseCRF2D(DenseCRF):
                 f"Bad shape for pairwise bilateral: need {(*self._shape, 3)}, got {image.shape}; "
                 "DenseCRF2D takes the width first"
             )
-        features = create_pairwise_bilateral(_y_first(sxy), srgb, image, chdim=2)
-        self.addPairwiseEnergy(features[[1, 0, *range(2, len(features))]], compat, kernel, normalization)
+        self._add(self._features(sxy, image, srgb), compat, normalization)
+
+    def _features(self, sxy: Bandwidths, image: np.ndarray, srgb: Bandwidths) -> Tensor:
+        """x, y and the channels, each over its bandwidth."""
+        (height, width), channels = self._shape, image.shape[2]
+        rows = [np.arange(width), np.arange(height)[:, None], *np.moveaxis(image, 2, 0)]
+        sigmas = [*as_bandwidths(sxy, 2, "sxy"), *as_bandwidths(srgb, channels, "srgb")]
+        features = np.empty((1, len(rows), self._points + self._extra), np.float32)
+        features[..., self._points :] = 0
+        for feature, row, sigma in zip(features[0], rows, sigmas, strict=True):
+            feature[: self._points].reshape(height, width)[:] = row.astype(np.float32) / sigma
+        return torch.from_numpy(features)

@@ -41,11 +41,16 @@ def unary_from_labels(labels: ArrayLike, n_labels: int, gt_prob: float, zero_uns
     return energy
 
 
+def as_bandwidths(bandwidths: float | Sequence[float], count: int, name: str) -> np.ndarray:
+    widths = np.asarray(bandwidths, np.float32).ravel()
+    if len(widths) not in (1, count) or not (widths > 0).all():
+        raise ValueError(f"{name} must be 1 or {count} positive numbers, got {bandwidths}")
+    return np.broadcast_to(widths, count)
+
+
 def _over(rows: np.ndarray, bandwidths: float | Sequence[float], name: str) -> np.ndarray:
-    widths = np.asarray(bandwidths, np.float32).reshape(-1, 1)
-    if len(widths) not in (1, len(rows)) or not (widths > 0).all():
-        raise ValueError(f"{name} must be 1 or {len(rows)} positive numbers, got {bandwidths}")
-    return np.ascontiguousarray(rows.reshape(len(rows), -1), np.float32) / widths
+    widths = as_bandwidths(bandwidths, len(rows), name)
+    return np.ascontiguousarray(rows.reshape(len(rows), -1), np.float32) / widths[:, None]
 
 
 def create_pairwise_gaussian(sdims: float | Sequence[float], shape: Sequence[int]) -> np.ndarray:

@@ -2,12 +2,11 @@
 
 import ctypes
 import os
-from ctypes import c_float, c_int, c_int64, c_void_p
+from ctypes import c_float, c_int64, c_void_p
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 
@@ -47,15 +46,15 @@ class Message(ctypes.Structure):
 
 class Logits(ctypes.Structure):
     _fields_ = (
-        ("values", c_void_p),
-        *_fields(c_int64, "labels points labels_last"),
-        ("kept", c_void_p),
-        *_fields(c_int64, "kept_count columns"),
-        ("temperature", c_float),
+        *_fields(c_void_p, "values mask broken kept"),
+        *_fields(c_int64, "batch labels labels_last aligned kept_count"),
+        *_fields(c_int64 * 3, "source size"),
+        ("rest_temperature", c_float),
     )
 
 
-Allocator = ctypes.CFUNCTYPE(c_int, c_void_p)
+class Outcome(ctypes.Structure):
+    _fields_ = (("rows", c_void_p), *_fields(c_int64, "are_scores skip"))
 
 
 def _open(instruction_set: str) -> ctypes.CDLL | None:
@@ -84,10 +83,7 @@ os.register_at_fork(after_in_child=lambda: library.crf_use_team_launcher(None))
 
 
 def call(name: str, *arguments: Any) -> None:
-    """Calls a kernel on torch's number of threads. Structures and tensors go by address."""
-    converted = [
-        ctypes.byref(a) if isinstance(a, ctypes.Structure) else c_void_p(a.data_ptr()) if isinstance(a, Tensor) else a
-        for a in arguments
-    ]
+    """Calls a kernel on torch's number of threads. Structures go by address."""
+    converted = [ctypes.byref(a) if isinstance(a, ctypes.Structure) else a for a in arguments]
     if getattr(library, name)(*converted, torch.get_num_threads()):
         raise MemoryError("the native back end ran out of memory; use a smaller batch, or tiles (crflayers.refine)")

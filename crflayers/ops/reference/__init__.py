@@ -3,7 +3,7 @@
 from .embedding import embedding_adjoint
 from .filtering import correlated_message, message, vertex_products
 from .indexing import build_lattice
-from .labels import gather_labels, label_ratios, scatter_labels
+from .labels import gather, gather_adjoint, label_ratios, scatter, scatter_adjoint, scatter_labels
 from .simplex import activate, activation_adjoint
 
 description = "plain PyTorch, the reference"
@@ -14,9 +14,12 @@ __all__ = [
     "build_lattice",
     "correlated_message",
     "embedding_adjoint",
-    "gather_labels",
+    "gather",
+    "gather_adjoint",
     "label_ratios",
     "message",
+    "scatter",
+    "scatter_adjoint",
     "scatter_labels",
     "vertex_products",
 ]

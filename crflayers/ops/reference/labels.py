@@ -1,55 +1,121 @@
-"""Between a network's (B,C,N) logits and the solvers' (B,N,labels) rows, optionally for some labels only."""
+"""Gather and scatter: between a network's logits and the solvers' (B,N,columns) rows.
+
+Planes are (B,C,N), at the size of the image. The adjoints return the logits' gradient as such planes.
+"""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..structures import IMPOSSIBLE, Selection
+from ..structures import IMPOSSIBLE, NO_LABEL, Logits, Outcome
+from .upsampling import upsampled
 
 
-def log_prior(logits: Tensor) -> Tensor:
-    """Finite log-probabilities, (B,C,N)."""
-    return logits.log_softmax(1).clamp(min=IMPOSSIBLE)
+class _Prior(NamedTuple):
+    log_probs: Tensor  # planes; they may hold minus infinity
+    real: Tensor  # (B,1,N)
+    undefined: Tensor  # (B,1,N): the logits had no softmax, and were replaced by equal ones
+
+    @property
+    def scores(self) -> Tensor:
+        return self.log_probs.clamp(min=IMPOSSIBLE)
+
+    def adjoint(self, gradient: Tensor) -> Tensor:
+        """From the gradient of `scores` at real points, and of `log_probs` at the others."""
+        gradient = gradient.where(~self.real | (self.log_probs >= IMPOSSIBLE), 0)
+        gradient = gradient - self.log_probs.exp() * gradient.sum(1, keepdim=True)
+        return gradient.masked_fill(self.undefined, 0).masked_fill(self.undefined & self.real, math.nan)
 
 
-def log_posterior(prior: Tensor, result: Tensor, result_is_scores: bool, skip: bool) -> Tensor:
-    """(B,C,N) log x*, or log ½(x* + x⁰) with `skip`. An exact zero gives the log of the least normal number."""
-    tiny = torch.finfo(result.dtype).tiny
-    if result_is_scores:
-        posterior = result.log_softmax(1)
-        return torch.logaddexp(posterior, prior) - math.log(2) if skip else posterior
-    if not skip:
-        return result.clamp(min=tiny).log()
-    return torch.where(result <= 0, prior, (result + prior.exp()).clamp(min=tiny).log()) - math.log(2)
+def _prior(logits: Logits) -> _Prior:
+    planes = upsampled(logits)
+    undefined = ~planes.amax(1, keepdim=True).isfinite()
+    real = torch.ones_like(undefined) if logits.mask is None else logits.mask[:, None]
+    return _Prior(planes.masked_fill(undefined, 0).log_softmax(1), real, undefined)
 
 
-def restore_impossible(log_probs: Tensor, logits: Tensor) -> Tensor:
-    return log_probs.masked_fill(logits.isneginf() & ~log_probs.isnan(), -math.inf)
+def _of_kept(planes: Tensor, logits: Logits) -> Tensor:
+    return planes if logits.kept is None else planes.index_select(1, logits.kept)
 
 
-def label_ratios(logits: Tensor, mask: Tensor | None) -> Tensor:
-    """(2,C): each label's probability over the best label's; its maximum and its sum of squares in one image."""
-    ratios = (logits - logits.amax(1, keepdim=True)).exp().nan_to_num(1)
-    if mask is not None:
-        ratios = ratios * mask[:, None]
+def _among(others: Tensor, rows: Tensor, logits: Logits) -> Tensor:
+    """Planes with the rows' values at the kept labels."""
+    return rows.mT if logits.kept is None else others.index_copy(1, logits.kept, rows.mT[:, : len(logits.kept)])
+
+
+def label_ratios(logits: Logits) -> Tensor:
+    """(2,C): each label's probability over the best label's; its maximum and its sum of squares at real points."""
+    prior = _prior(logits)
+    ratios = (prior.log_probs - prior.log_probs.amax(1, keepdim=True)).exp() * prior.real
     return torch.stack([ratios.amax((0, 2)), ratios.square().sum((0, 2))])
 
 
-def gather_labels(logits: Tensor, selection: Selection) -> tuple[Tensor, Tensor]:
-    """The selected labels' log-probabilities and probabilities, for one image."""
-    prior = log_prior(logits)
-    scores = prior[:, selection.kept]
-    if selection.has_rest:
-        others = prior.index_fill(1, selection.kept, -math.inf) / selection.temperature
-        scores = torch.cat([scores, others.logsumexp(1, keepdim=True) * selection.temperature], dim=1)
-    scores = scores.mT.contiguous()
+def gather(logits: Logits) -> tuple[Tensor, Tensor]:
+    """Rows of finite log-probabilities, and of probabilities.
+
+    Padding is certain of the first column, so that it has no energy, entropy or movement.
+    """
+    prior = _prior(logits)
+    scores = _of_kept(prior.scores, logits)
+    if logits.kept is not None and logits.rest_temperature:
+        others = prior.scores.index_fill(1, logits.kept, -math.inf) / logits.rest_temperature
+        scores = torch.cat([scores, others.logsumexp(1, keepdim=True) * logits.rest_temperature], dim=1)
+    certain = IMPOSSIBLE * (torch.arange(scores.shape[1], device=scores.device) > 0).to(scores.dtype)
+    scores = scores.where(prior.real, certain[:, None]).mT.contiguous()
     return scores, scores.exp()
 
 
-def scatter_labels(logits: Tensor, selection: Selection, result: Tensor, result_is_scores: bool, skip: bool) -> Tensor:
-    """Log-probabilities like `logits`. The other labels have received no message."""
-    prior = log_prior(logits)
-    full = prior / selection.temperature if result_is_scores else torch.zeros_like(prior)
-    full[:, selection.kept] = result.mT[:, : len(selection.kept)]
-    return restore_impossible(log_posterior(prior, full, result_is_scores, skip), logits)
+def gather_adjoint(logits: Logits, of_scores: Tensor, of_marginals: Tensor) -> Tensor:
+    prior = _prior(logits)
+    rows = of_scores + of_marginals * _of_kept(prior.log_probs, logits).mT.exp()
+    return prior.adjoint(_among(torch.zeros_like(prior.log_probs), rows, logits).where(prior.real, 0))
+
+
+def _solved(prior: _Prior, logits: Logits, outcome: Outcome) -> Tensor:
+    """Planes of x*, or of its logarithm if the rows are scores. Labels that were left out have had no message."""
+    if outcome.are_scores:
+        return _among(prior.scores / (logits.rest_temperature or 1), outcome.rows, logits).log_softmax(1)
+    return _among((0 * outcome.rows.mT[:, :1]).expand_as(prior.log_probs), outcome.rows, logits)  # NaN reaches all
+
+
+def scatter(logits: Logits, outcome: Outcome, labels_last: bool) -> Tensor:
+    """Planes of log-probabilities; those of the logits at padding. `labels_last` only asks for a memory layout.
+
+    An exact zero gives the logarithm of the least normal number, and minus infinity is kept.
+    """
+    prior = _prior(logits)
+    solved, tiny = _solved(prior, logits, outcome), torch.finfo(outcome.rows.dtype).tiny
+    if outcome.are_scores:
+        result = torch.logaddexp(solved, prior.scores) - math.log(2) if outcome.skip else solved
+    elif outcome.skip:
+        result = prior.scores.where(solved <= 0, (solved + prior.scores.exp()).clamp(min=tiny).log()) - math.log(2)
+    else:
+        result = solved.clamp(min=tiny).log()
+    broken = prior.undefined if logits.broken is None else prior.undefined | logits.broken[:, None]
+    result = result.masked_fill(prior.log_probs.isneginf() & ~result.isnan(), -math.inf).masked_fill(broken, math.nan)
+    return result.where(prior.real, prior.log_probs)
+
+
+def scatter_adjoint(logits: Logits, outcome: Outcome, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradients of the logits and of the rows."""
+    prior = _prior(logits)
+    solved, tiny = _solved(prior, logits, outcome), torch.finfo(outcome.rows.dtype).tiny
+    gradient = gradient.masked_fill(prior.log_probs.isneginf(), 0)
+    if outcome.are_scores:
+        of_prior = gradient * (prior.scores - solved).sigmoid() if outcome.skip else torch.zeros_like(gradient)
+        of_solved = gradient - of_prior
+        of_solved = of_solved - solved.exp() * of_solved.sum(1, keepdim=True)
+    else:
+        start = prior.scores.exp() * outcome.skip
+        of_solved = (gradient / (solved + start)).masked_fill((solved <= 0) | (solved + start < tiny), 0)
+        of_prior = (gradient * outcome.skip).where(solved <= 0, of_solved * start)
+    of_rows = _of_kept(of_solved.where(prior.real, 0), logits).mT
+    return prior.adjoint(of_prior.where(prior.real, gradient)), of_rows
+
+
+def scatter_labels(logits: Logits, outcome: Outcome) -> Tensor:
+    """(B,N) int64: the first of the likeliest labels under `scatter`."""
+    best, labels = scatter(logits, outcome, False).max(1)
+    return labels.masked_fill(best.isnan(), NO_LABEL)

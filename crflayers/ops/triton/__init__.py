@@ -10,17 +10,18 @@ import torch
 import triton
 from torch import Tensor
 
-from ..reference import gather_labels, indexing, label_ratios, scatter_labels
+from ..reference import indexing, label_ratios
 from ..reference.filtering import correlation, mixed
 from ..structures import IDENTITY, Grid, Lattice, Message, Weighting, feature_scales, slice_gain
 from .kernels import embedding, simplex
 from .kernels import lattice as lattice_kernels
 from .kernels import message as message_kernels
 from .launch import MAX_COLUMNS, KernelFailure, on_lanes, on_tiles
+from .rows import gather, gather_adjoint, scatter, scatter_adjoint, scatter_labels
 
 description = f"Triton {triton.__version__}"
 
-__all__ = ["KernelFailure", "gather_labels", "label_ratios", "scatter_labels"]
+__all__ = ["KernelFailure", "gather", "gather_adjoint", "label_ratios", "scatter", "scatter_adjoint", "scatter_labels"]
 
 
 def _embed(features: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:

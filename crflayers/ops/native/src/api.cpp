@@ -1,25 +1,27 @@
 // The C interface that crflayers/ops/native/library.py calls. It knows neither Python nor torch.
 // Functions return 0, or 1 when memory ran out.
 #include "build.h"
-#include "labels.h"
+#include "gather.h"
+#include "link.h"
 #include "message.h"
+#include "scatter.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
 namespace {
 
 constexpr size_t IDLE_SCRATCH_BYTES = size_t(256) << 20;
-thread_local int scratch_holders = 0;
+std::atomic<int> scratch_holders{0};
 
 void trim_scratch() {
-  if (!scratch_holders) ScratchPool::of_this_thread().trim(IDLE_SCRATCH_BYTES);
+  if (!scratch_holders) ScratchPool::trim(IDLE_SCRATCH_BYTES);
 }
 
 template <class F> int guarded(F&& work) {
   try {
     work();
   } catch (const std::bad_alloc&) {
-    ScratchPool::of_this_thread().trim(0);
+    ScratchPool::trim(0);
     return 1;
   }
   trim_scratch();
@@ -41,14 +43,24 @@ EXPORT int crf_processor_level() {
 
 EXPORT void crf_use_team_launcher(TeamLauncher launcher) { team_launcher = launcher; }
 
-// While held, this thread keeps all its working memory between calls.
+// While held, all the working memory is kept between calls.
 EXPORT void crf_hold_scratch(int change) {
   scratch_holders += change;
   trim_scratch();
 }
 
-EXPORT int crf_build_lattice(const Features* features, Lattice* lattice, Allocator allocate, int threads) {
-  return guarded([&] { build_lattice(*features, *lattice, allocate, threads); });
+EXPORT int crf_key_words(const Features* features) { return KeyLayout(*features).words; }
+
+EXPORT int crf_find_vertices(const Features* features, Lattice* lattice, u64* keys, int threads) {
+  return guarded([&] { find_vertices(*features, *lattice, keys, threads); });
+}
+
+EXPORT int crf_link_vertices(const Features* features, Lattice* lattice, u64* keys, int threads) {
+  return guarded([&] {
+    const KeyLayout layout(*features);
+    if (layout.words == 1) Linker<false>(layout, *lattice, threads).link(keys);
+    else Linker<true>(layout, *lattice, threads).link(keys);
+  });
 }
 
 EXPORT int crf_message(const Message* message, int threads) {
@@ -66,14 +78,28 @@ EXPORT int crf_activation_adjoint(const Message* m, int threads) {
   return guarded([&] { activation_adjoint(m->values, m->probe, m->batch * m->points, m->channels, m->activation, threads, m->out); });
 }
 
-EXPORT int crf_label_ratios(const Logits* logits, const uint8_t* mask, float* ratios, int threads) {
-  return guarded([&] { label_ratios(*logits, mask, threads, ratios); });
+EXPORT int crf_label_ratios(const Logits* logits, float* ratios, int threads) {
+  return guarded([&] { label_ratios(*logits, threads, ratios); });
 }
 
-EXPORT int crf_gather_labels(const Logits* logits, float* scores, float* marginals, int threads) {
-  return guarded([&] { gather_labels(*logits, threads, scores, marginals); });
+EXPORT int crf_gather(const Logits* logits, float* scores, float* marginals, int threads) {
+  return guarded([&] { gather(*logits, threads, scores, marginals); });
 }
 
-EXPORT int crf_scatter_labels(const Logits* logits, const float* result, int result_is_scores, int skip, float* out, int threads) {
-  return guarded([&] { scatter_labels(*logits, result, result_is_scores, skip, threads, out); });
+EXPORT int crf_gather_adjoint(const Logits* logits, const float* of_scores, const float* of_marginals, float* of_logits,
+                              int threads) {
+  return guarded([&] { gather_adjoint(*logits, of_scores, of_marginals, threads, of_logits); });
+}
+
+EXPORT int crf_scatter(const Logits* logits, const Outcome* outcome, int labels_last, float* out, int threads) {
+  return guarded([&] { scatter(*logits, *outcome, labels_last, threads, out); });
+}
+
+EXPORT int crf_scatter_adjoint(const Logits* logits, const Outcome* outcome, const float* gradient, int labels_last,
+                               float* of_logits, float* of_rows, int threads) {
+  return guarded([&] { scatter_adjoint(*logits, *outcome, gradient, labels_last, threads, of_logits, of_rows); });
+}
+
+EXPORT int crf_scatter_labels(const Logits* logits, const Outcome* outcome, i64* out, int threads) {
+  return guarded([&] { scatter_labels(*logits, *outcome, threads, out); });
 }

@@ -1,7 +1,7 @@
 // Builds a lattice by sorting its keys. In key order, neighbours are found by a linear merge, the
 // blur reads memory in streams, and the splat is a race-free sum over each vertex's own points.
 #pragma once
-#include "link.h"
+#include "embed.h"
 #include "sort.h"
 
 // An item is a key above the index of its entry (point * corners + corner). WIDE keys do not fit:
@@ -14,15 +14,11 @@ template <bool WIDE> class LatticeBuilder {
         key_bits(std::min(bit_length(layout.span[0]), 64 - entry_bits)), entry_mask((u64(1) << entry_bits) - 1),
         items(entries), wide_keys(WIDE ? entries * words : 0) {}
 
-  void build(Allocator allocate) {
+  void build(u64* keys) {
     sort_entries();
     lattice.vertex_count = first_vertex.back(), lattice.source_count = entries;
-    Scratch<u64> keys((lattice.vertex_count + 1) * words);
-    Scratch<i32> offsets(lattice.vertex_count + 1);
-    parallel_tasks(threads, bounds.size() - 1, [&](i64 bucket) { number_vertices(bucket, keys, offsets); });
-    offsets[lattice.vertex_count] = i32(entries);
-    Linker<WIDE>(layout, lattice, threads).link(keys, allocate);
-    std::copy_n(&offsets[0], lattice.vertex_count + 1, lattice.offsets);
+    parallel_tasks(threads, bounds.size() - 1, [&](i64 bucket) { number_vertices(bucket, keys, lattice.offsets); });
+    lattice.offsets[lattice.vertex_count] = i32(entries);
   }
 
  private:
@@ -101,7 +97,7 @@ template <bool WIDE> class LatticeBuilder {
 
 // Where keys are few enough for one bit each, a vertex's number is a count of bits, and nothing is
 // sorted. Gives up if the vertices turn out so many that the splat needs sorted sources.
-inline bool build_by_counting(const Features& features, const KeyLayout& layout, Lattice& lattice, Allocator allocate, int threads) {
+inline bool build_by_counting(const Features& features, const KeyLayout& layout, Lattice& lattice, u64* keys, int threads) {
   const i64 entries = lattice.points * lattice.corners, words = layout.span[0] / 64 + 1;
   Scratch<u64> bitmap(words);
   u64* bits = bitmap;
@@ -123,19 +119,18 @@ inline bool build_by_counting(const Features& features, const KeyLayout& layout,
       vertices[e] = before[key / 64] + __builtin_popcountll(bits[key / 64] & ((u64(1) << key % 64) - 1));
     }
   });
-  Scratch<u64> keys(total + 1);
   for (i64 w = 0, v = 0; w < words; ++w)
     for (u64 rest = bits[w]; rest; rest &= rest - 1) keys[v++] = 64 * w + __builtin_ctzll(rest);
-  Linker<false>(layout, lattice, threads).link(keys, allocate);
   return true;
 }
 
-inline void build_lattice(const Features& features, Lattice& lattice, Allocator allocate, int threads) {
+// Leaves the keys of the vertices in `keys`. The caller can then size the arrays for their links.
+inline void find_vertices(const Features& features, Lattice& lattice, u64* keys, int threads) {
   const KeyLayout layout(features);
   const bool countable = layout.words == 1 && layout.span[0] < u64(std::min<i64>(32 * lattice.points * lattice.corners, POINT_BITS));
-  if (countable && build_by_counting(features, layout, lattice, allocate, threads)) return;
+  if (countable && build_by_counting(features, layout, lattice, keys, threads)) return;
   if (layout.words == 1 && bit_length(layout.span[0]) + bit_length(lattice.points * lattice.corners) <= 64)
-    LatticeBuilder<false>(features, layout, lattice, threads).build(allocate);
+    LatticeBuilder<false>(features, layout, lattice, threads).build(keys);
   else
-    LatticeBuilder<true>(features, layout, lattice, threads).build(allocate);
+    LatticeBuilder<true>(features, layout, lattice, threads).build(keys);
 }

@@ -2,20 +2,16 @@
 #pragma once
 #include "embed.h"
 
-// Asks the caller for the arrays whose sizes depend on the data. Returns whether it has made them.
-using Allocator = int (*)(Lattice*);
-
 template <bool WIDE> class Linker {
  public:
   Linker(const KeyLayout& layout, Lattice& lattice, int threads)
       : layout(layout), lattice(lattice), threads(threads), words(WIDE ? layout.words : 1) {}
 
-  // `keys` has room for one more vertex.
-  void link(u64* keys, Allocator allocate) const {
+  // `keys` and the lattice's cells have room for one more than the vertices.
+  void link(u64* keys) const {
     std::fill_n(keys + lattice.vertex_count * words, words, ~u64(0));  // ends every merge
     const std::vector<i32> cells = find_cells(keys);
     lattice.cell_count = cells.size() - 1;
-    if (allocate(&lattice) != 1) throw std::bad_alloc();
     std::copy(cells.begin(), cells.end(), lattice.cells);
     link_neighbours(keys);
   }

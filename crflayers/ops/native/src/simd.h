@@ -6,6 +6,9 @@
 #include <cstring>
 #include <limits>
 #include <utility>
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
 
 #define INLINE inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
@@ -47,6 +50,11 @@ template <int W = LANES> INLINE Vec<W> load(const float* from) {
   std::memcpy(&v, from, sizeof v);
   return v;
 }
+INLINE Ints load_ints(const i32* from) {
+  Ints v;
+  std::memcpy(&v, from, sizeof v);
+  return v;
+}
 template <class V, class T> INLINE void store(T* to, V v) { std::memcpy(to, &v, sizeof v); }
 
 INLINE Floats all(float x) { return x - Floats{}; }
@@ -61,10 +69,31 @@ template <class T> INLINE void prefetch_far(const T* array, i64 index) {
 }
 
 INLINE bool any(Ints mask) {
+#if defined(__AVX512F__)
+  return _mm512_test_epi32_mask(bits_as<__m512i>(mask), bits_as<__m512i>(mask));
+#elif defined(__AVX2__)
+  return !_mm256_testz_si256(bits_as<__m256i>(mask), bits_as<__m256i>(mask));
+#endif
   u64 words[LANES / 2], seen = 0;
   std::memcpy(words, &mask, sizeof mask);
   UNROLL for (u64 word : words) seen |= word;
   return seen;
+}
+
+INLINE Ints lane_numbers() {
+  Ints numbers;
+  UNROLL for (int lane = 0; lane < LANES; ++lane) numbers[lane] = lane;
+  return numbers;
+}
+
+INLINE Floats permuted(Floats v, Ints lanes) {
+#if defined(__clang__)
+  Floats result;
+  UNROLL for (int lane = 0; lane < LANES; ++lane) result[lane] = v[lanes[lane]];
+  return result;
+#else
+  return __builtin_shuffle(v, lanes);
+#endif
 }
 
 // Stops the compiler from fusing a product into the sum that follows it.

@@ -80,6 +80,11 @@ class Planes {
     for (i64 l = 0; l < labels; ++l) copy_plane(plane(l), count, planes + l * stride, planes + l * stride);
   }
 
+  void clear_tail(i64 count) const {
+    if (count % LANES)
+      for (i64 l = 0; l < labels; ++l) store(plane(l) + count, Floats{});
+  }
+
   void activate(const float* rows, i64 count, Activation activation, float* out) const {
     read_rows(rows, count);
     for (i64 p = 0; p < count; p += LANES) activation == SOFTMAX ? column(p).softmax() : column(p).project();
@@ -94,11 +99,6 @@ class Planes {
     i64 p = 0;
     for (; p + LANES <= count; p += LANES) store(to + p, load(from + p)), prefetch_far(streamed, count + p);
     for (; p < count; ++p) to[p] = from[p];
-  }
-
-  void clear_tail(i64 count) const {
-    if (count % LANES)
-      for (i64 l = 0; l < labels; ++l) store(plane(l) + count, Floats{});
   }
 };
 

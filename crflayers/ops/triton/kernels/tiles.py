@@ -6,6 +6,7 @@ import triton
 import triton.language as tl
 
 _SIZES = {"total", "points", "entries", "blocks", "groups", "count", "rows", "size", "stride", "dims", "corners"}
+_SIZES |= {"by_image", "by_label", "depth", "height", "width", "source_depth", "source_height", "source_width"}
 
 
 def kernel(function):

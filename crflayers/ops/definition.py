@@ -1,0 +1,90 @@
+"""How operators are defined with `torch.library`, and the guards that all of them share."""
+
+import functools
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+from torch.library import Library, register_autograd
+
+
+def _without_autocast(device: torch.device) -> AbstractContextManager:
+    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+
+
+def full_precision(like: Tensor) -> AbstractContextManager:
+    """Turns autocast off, so that matrix products stay in the working dtype."""
+    return _without_autocast(like.device)
+
+
+def refuse_tracing() -> None:
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "torch.jit.trace cannot record crflayers' filters, whose sizes depend on the data: use torch.export, or "
+            "trace the network alone and call the layer after it"
+        )
+
+
+def _first_tensor(arguments: Any) -> Tensor:
+    return next(x for a in arguments for x in (a if isinstance(a, list) else [a]) if isinstance(x, Tensor))
+
+
+class _Library(Library):
+    """torch's autograd kernel for a custom operator drops forward-mode tangents without a word."""
+
+    def impl(self, name: Any, kernel: Callable, dispatch_key: str = "", **options: Any) -> None:  # type: ignore[override]
+        def without_tangents(keys: Any, *arguments: Any) -> Any:
+            if any(isinstance(a, Tensor) and unpack_dual(a).tangent is not None for a in arguments):
+                raise NotImplementedError(
+                    "crflayers' operators have no forward-mode derivative (jvp, jacfwd, forward_ad); use backward()"
+                )
+            return kernel(keys, *arguments)
+
+        super().impl(name, without_tangents if dispatch_key == "Autograd" else kernel, dispatch_key, **options)
+
+
+_library = _Library("crflayers", "DEF")
+
+
+def operator(schema: str) -> Callable[[Callable], Any]:
+    """Like torch.library.custom_op, whose first call would spend three seconds importing the compiler."""
+
+    def define(function: Callable) -> Any:
+        untraced = functools.cache(lambda: torch.compiler.disable(function))
+
+        def kernel(*arguments: Any) -> Any:
+            with full_precision(_first_tensor(arguments)):
+                return (untraced() if "torch._dynamo" in sys.modules else function)(*arguments)
+
+        name = function.__name__
+        _library.define(name + schema, tags=(torch.Tag.pt2_compliant_tag,))
+        _library.impl(name, kernel, "CompositeExplicitAutograd")
+        return getattr(torch.ops.crflayers, name).default
+
+    return define
+
+
+def differentiate(op: Any, remember: Callable, backward: Callable) -> None:
+    """The backward pass may run under autocast, whether or not the forward pass did."""
+
+    def set_up(ctx: Any, inputs: tuple, output: Any) -> None:
+        ctx.device = inputs[0].device
+        remember(ctx, inputs, output)
+
+    def guarded(ctx: Any, *gradients: Any) -> Any:
+        with _without_autocast(ctx.device):
+            return backward(ctx, *gradients)
+
+    register_autograd(op, guarded, setup_context=set_up, lib=_library)
+
+
+def end_of_derivatives(*ops: Any) -> None:
+    def refuse(ctx: Any, *gradients: Any) -> None:
+        raise RuntimeError("crflayers' filters and projection have no second derivative")
+
+    for op in ops:
+        register_autograd(op, refuse, lib=_library)

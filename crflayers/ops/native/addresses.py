@@ -1,0 +1,100 @@
+"""Describes tensors to C, which trusts what it is told. Every address is taken here, after a check."""
+
+import ctypes
+import math
+from collections.abc import Sequence
+from ctypes import c_void_p
+
+import torch
+from torch import Tensor
+
+from ..structures import Grid, Lattice, Logits, Message, Outcome, Weighting, is_labels_last
+from . import library as c
+
+_UNIT_TAP = torch.ones(1, dtype=torch.float32, device="cpu")
+
+
+class Addresses:
+    """Gives the addresses of tensors, and keeps them and any contiguous copies alive as long as it lives."""
+
+    def __init__(self) -> None:
+        self._tensors: list[Tensor] = []
+
+    def __call__(self, tensor: Tensor | None, shape: Sequence[int], dtype: torch.dtype = torch.float32) -> c_void_p:
+        if tensor is None:
+            return c_void_p()
+        if tensor.dtype != dtype or tensor.shape != tuple(shape) or not tensor.is_cpu:
+            raise TypeError(
+                f"a native kernel needs {dtype} {tuple(shape)} on the CPU, "
+                f"but got {tensor.dtype} {tuple(tensor.shape)} on {tensor.device}"
+            )
+        self._tensors.append(tensor.resolve_neg().contiguous())
+        return c_void_p(self._tensors[-1].data_ptr())
+
+    def planes(self, planes: Tensor, shape: Sequence[int]) -> c_void_p:
+        """Of (B,C,N) values that are stored as such or, if `is_labels_last`, as (B,N,C)."""
+        batch, labels, points = shape
+        return self(planes.mT, (batch, points, labels)) if is_labels_last(planes) else self(planes, shape)
+
+    def lattice(self, lattice: Lattice, batch: int, points: int) -> c.Lattice:
+        corners, _, count = lattice.neighbours.shape
+        entries, sources = (batch, points, corners), batch * points * corners if len(lattice.sources) else 0
+        return c.Lattice(
+            *(batch * points, corners, count, len(lattice.cells) - 1, sources),
+            vertices=self(lattice.vertices, entries, torch.int32),
+            weights=self(lattice.weights, entries),
+            sources=self(lattice.sources, [sources], torch.int32),
+            source_weights=self(lattice.source_weights, [sources]),
+            offsets=self(lattice.offsets, [count + 1 if sources else 0], torch.int32),
+            neighbours=self(lattice.neighbours, (corners, 2, count), torch.int32),
+            cells=self(lattice.cells, [len(lattice.cells)], torch.int32),
+        )
+
+    def grid(self, grid: Grid, points: int) -> c.Grid:
+        missing, radii, longest = 3 - len(grid.shape), grid.radii.tolist(), max(grid.shape)
+        if math.prod(grid.shape) != points or not all(0 <= r < n for r, n in zip(radii, grid.shape, strict=True)):
+            raise TypeError(f"a grid {grid.shape} with radii {radii} does not fit {points} points")
+        taps = [self(_UNIT_TAP, [1])] * missing + [self(grid.taps[axis], [longest]) for axis in range(len(radii))]
+        return c.Grid((1,) * missing + tuple(grid.shape), (0,) * missing + tuple(radii), tuple(taps))
+
+    def weighting(self, w: Weighting, rows: Sequence[int]) -> c.Weighting:
+        is_matrix = w.mix is not None and w.mix.dim() == 2
+        mix = self(w.mix, [rows[2]] * (1 + is_matrix))
+        return c.Weighting(self(w.pre, rows[:2]), self(w.post, rows[:2]), mix, is_matrix)
+
+    def message(self, m: Message, probe: Tensor | None = None) -> c.Message:
+        """Without the address of its result."""
+        rows = batch, points, _ = m.values.shape
+        return c.Message(
+            *(self(tensor, rows) for tensor in (m.values, m.base, probe, None)),
+            None if m.lattice is None else ctypes.pointer(self.lattice(m.lattice, batch, points)),
+            None if m.grid is None else ctypes.pointer(self.grid(m.grid, points)),
+            *(self.weighting(w, rows) for w in (m.of_lattice, m.of_grid)),
+            *(*rows, m.transposed, m.activation),
+            1.0 if m.gain is None else m.gain.item(),
+        )
+
+    def logits(self, logits: Logits) -> c.Logits:
+        batch, labels, points = logits.planes_shape()
+        planes, source, size = logits.values.flatten(2), tuple(logits.values.shape[2:]), tuple(logits.size)
+        kept = torch.arange(labels, device="cpu") if logits.kept is None else logits.kept
+        chosen = kept.tolist()
+        if not all(0 < a <= b for a, b in zip(source, size, strict=True)):
+            raise TypeError(f"logits of size {source} cannot be upsampled to {size}")
+        if not chosen or chosen != sorted(set(chosen) & set(range(labels))):
+            raise TypeError(f"{chosen} are not ascending labels below {labels}")
+        if logits.is_upsampled:
+            planes = planes.contiguous()
+        else:
+            source = size = (points,)
+        return c.Logits(
+            self.planes(planes, planes.shape),
+            *(self(flags, (batch, points), torch.bool) for flags in (logits.mask, logits.broken)),
+            self(kept, [len(chosen)], torch.int64),
+            *(batch, labels, is_labels_last(planes), logits.aligned, len(chosen)),
+            *((1,) * (3 - len(shape)) + shape for shape in (source, size)),
+            0 if logits.kept is None else logits.rest_temperature,
+        )
+
+    def outcome(self, logits: Logits, outcome: Outcome) -> c.Outcome:
+        return c.Outcome(self(outcome.rows, logits.rows_shape()), outcome.are_scores, outcome.skip)

@@ -1,0 +1,87 @@
+// From logits to the solver's rows. crflayers/ops/reference/labels.py documents each function.
+#pragma once
+#include "logits.h"
+
+inline void label_ratios(const Logits& logits, int threads, float* out) {
+  const LogitBlocks blocks(logits);
+  const i64 labels = logits.labels;
+  std::vector<float> parts(blocks.tasks * labels * 2 * LANES);
+  blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
+    Scratch<float> best(planes.pitch), real(planes.pitch);
+    for (i64 p = 0; p < block.count; p += LANES) {
+      const Column in = planes.column(p);
+      Floats top = in.maximum();
+      Ints undefined = top - top != 0.f;
+      for (i64 l = 0; l < labels; ++l) undefined |= in[l] != in[l];
+      store(best + p, any(undefined) ? Prior(in).best : top);
+      store(real + p, block.lanes(logits.mask, p, true) & (lane_numbers() < i32(block.count - p)) ? all(1.f) : Floats{});
+    }
+    for (i64 l = 0; l < labels; ++l) {
+      float* part = &parts[(block.task * labels + l) * 2 * LANES];
+      Floats peak = load(part), squares = load(part + LANES);
+      for (i64 p = 0; p < block.count; p += LANES) {
+        const Floats ratio = exp_negative(load(planes.plane(l) + p) - load(best + p)) * load(real + p);
+        peak = larger(ratio, peak);
+        squares += ratio * ratio;
+      }
+      store(part, peak), store(part + LANES, squares);
+    }
+  });
+  std::fill_n(out, 2 * labels, 0.f);
+  for (i64 part = 0; part < blocks.tasks * labels; ++part)
+    for (int lane = 0; lane < LANES; ++lane) {
+      out[part % labels] = std::max(out[part % labels], parts[part * 2 * LANES + lane]);
+      out[labels + part % labels] += parts[(part * 2 + 1) * LANES + lane];
+    }
+}
+
+inline void gather(const Logits& logits, int threads, float* scores, float* marginals) {
+  const LogitBlocks blocks(logits);
+  const std::vector<i64> column_of = logits.columns_of_labels();
+  const i64 kept = logits.kept_count, columns = logits.columns();
+  blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
+    const Planes rows(columns, blocks.capacity);
+    for (i64 p = 0; p < block.count; p += LANES) {
+      const Prior prior(planes.column(p));
+      const Column out = rows.column(p);
+      for (i64 k = 0; k < kept; ++k) out.set(k, prior.score(logits.kept[k]));
+      if (columns > kept) {
+        const float coldness = 1.f / logits.rest_temperature;
+        Floats rest = {};
+        for (i64 l = 0; l < logits.labels; ++l)
+          if (column_of[l] < 0) rest += exp_negative(prior.log_prob(l) * coldness);
+        out.set(kept, rest < TINY ? all(IMPOSSIBLE) : log_positive(rest) * logits.rest_temperature);
+      }
+      const Ints real = block.lanes(logits.mask, p, true);
+      for (i64 k = 0; logits.mask && k < columns; ++k) out.set(k, real ? out[k] : all(k ? IMPOSSIBLE : 0.f));
+    }
+    block.write(rows, true, scores);
+    for (i64 k = 0; k < columns; ++k)
+      for (i64 p = 0; p < block.count; p += LANES) store(rows.plane(k) + p, exp_negative(load(rows.plane(k) + p)));
+    block.write(rows, true, marginals);
+  });
+}
+
+inline void gather_adjoint(const Logits& logits, const float* of_scores, const float* of_marginals, int threads,
+                           float* of_logits) {
+  const LogitBlocks blocks(logits);
+  const std::vector<i64> column_of = logits.columns_of_labels();
+  blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
+    const Planes scores(logits.columns(), blocks.capacity), marginals(logits.columns(), blocks.capacity);
+    const Planes out(logits.labels, blocks.capacity);
+    block.read(of_scores, true, scores), block.read(of_marginals, true, marginals);
+    for (i64 p = 0; p < block.count; p += LANES) {
+      const Prior prior(planes.column(p));
+      const Ints real = block.lanes(logits.mask, p, true);
+      const Column gradient = out.column(p);
+      for (i64 l = 0; l < logits.labels; ++l) {
+        Floats sum = {};
+        if (const i64 k = column_of[l]; k >= 0)
+          sum = scores.column(p)[k] + marginals.column(p)[k] * exp_negative(prior.log_prob(l));
+        gradient.set(l, real ? sum : Floats{});
+      }
+      prior.adjoint(gradient, real);
+    }
+    block.write(out, logits.labels_last, of_logits);
+  });
+}

@@ -1,0 +1,170 @@
+// Reads a network's logits block by block at the size of the image; crflayers/ops/structures.py describes them.
+#pragma once
+#include "simplex.h"
+
+constexpr float IMPOSSIBLE = -1e9f, TINY = std::numeric_limits<float>::min();
+
+struct Logits {
+  const float* values;
+  const uint8_t *mask, *broken;
+  const i64* kept;
+  i64 batch, labels, labels_last, aligned, kept_count;
+  i64 source[3], size[3];
+  float rest_temperature;
+
+  i64 points() const { return size[0] * size[1] * size[2]; }
+  i64 columns() const { return kept_count + (rest_temperature > 0); }
+  bool is_upsampled() const { return !std::equal(source, source + 3, size); }
+
+  // The column of each label, or -1.
+  std::vector<i64> columns_of_labels() const {
+    std::vector<i64> columns(labels, -1);
+    for (i64 k = 0; k < kept_count; ++k) columns[kept[k]] = k;
+    return columns;
+  }
+};
+
+// Consecutive points of one image.
+struct Block {
+  i64 image, begin, count, points, task;
+
+  i64 first() const { return image * points + begin; }
+
+  void read(const float* array, bool labels_last, const Planes& to) const {
+    if (labels_last) to.read_rows(array + first() * to.labels, count);
+    else to.read_planes(array + image * to.labels * points + begin, points, count);
+  }
+  void write(const Planes& from, bool labels_last, float* array) const {
+    if (labels_last) from.write_rows(array + first() * from.labels, count);
+    else from.write_planes(array + image * from.labels * points + begin, points, count);
+  }
+
+  // All bits are set in the lanes from `p` on whose flag is true; `otherwise` stands for missing flags.
+  INLINE Ints lanes(const uint8_t* flags, i64 p, bool otherwise) const {
+    if (!flags) return Ints{} - otherwise;
+    typedef uint8_t Bytes __attribute__((vector_size(LANES)));
+    Bytes bytes = {};
+    if (p + LANES <= count) std::memcpy(&bytes, flags + first() + p, LANES);
+    else std::memcpy(&bytes, flags + first() + p, count - p);
+    return __builtin_convertvector(bytes, Ints) != 0;
+  }
+};
+
+class Upsampler {
+ public:
+  explicit Upsampler(const Logits& logits) : logits(logits) {
+    for (int axis = 0; axis < 3 && logits.is_upsampled(); ++axis) {
+      const i64 source = logits.source[axis], size = logits.size[axis];
+      const i64 unit = logits.aligned ? std::max<i64>(size - 1, 1) : 2 * size;
+      for (i64 lane = 0; lane < size + LANES; ++lane) {
+        const i64 i = std::min(lane, size - 1);
+        const i64 position = logits.aligned ? i * (source - 1) : std::max<i64>((2 * i + 1) * source - size, 0);
+        const i64 low = position / unit, high = std::min(low + (position % unit > 0), source - 1);
+        axes[axis].low.push_back(i32(low)), axes[axis].high.push_back(i32(high));
+        axes[axis].share.push_back(high > low ? float(position % unit) / float(unit) : 0.5f);
+      }
+    }
+  }
+
+  // `lines` is working memory for two points more than the block has.
+  void read(const Block& block, const Planes& lines, const Planes& to) const {
+    const i64 height = logits.size[1], width = logits.size[2];
+    const Taps& taps = axes[2];
+    for (i64 done = 0, count; done < block.count; done += count) {
+      const i64 line = (block.begin + done) / width, left = (block.begin + done) % width, origin = taps.low[left];
+      count = std::min(block.count - done, width - left);
+      blend_lines(block.image, line / height, line % height, origin, taps.high[left + count - 1] + 1, lines);
+      for (i64 x = left; x < left + count; x += LANES) {
+        // A vector's worth of points lies between at most as many source points.
+        const Ints low = load_ints(&taps.low[x]) - taps.low[x], high = load_ints(&taps.high[x]) - taps.high[x];
+        const Floats share = load(&taps.share[x]);
+        const Column before = lines.column(taps.low[x] - origin), after = lines.column(taps.high[x] - origin);
+        const Column out = to.column(done + x - left);
+        for (i64 l = 0; l < out.labels; ++l)
+          out.set(l, permuted(before[l], low) * (1.f - share) + permuted(after[l], high) * share);
+      }
+    }
+    to.clear_tail(block.count);
+  }
+
+ private:
+  struct Taps {
+    std::vector<i32> low, high;
+    std::vector<float> share;
+  };
+  const Logits& logits;
+  Taps axes[3];
+
+  // Source points [begin, end) of the image's line (z, y).
+  void blend_lines(i64 image, i64 z, i64 y, i64 begin, i64 end, const Planes& lines) const {
+    const i64 width = logits.source[2], plane = logits.source[1] * width;
+    const i64 above = axes[1].low[y] * width, below = axes[1].high[y] * width;
+    const i64 front = axes[0].low[z] * plane, back = axes[0].high[z] * plane;
+    const float down = axes[1].share[y], deep = axes[0].share[z];
+    for (i64 l = 0; l < logits.labels; ++l) {
+      const float* from = logits.values + (image * logits.labels + l) * logits.source[0] * plane + begin;
+      auto at = [=](i64 i) { return from[above + i] * (1.f - down) + from[below + i] * down; };
+      float* __restrict out = lines.plane(l);
+      if (front == back) for (i64 i = 0; i < end - begin; ++i) out[i] = at(front + i);
+      else for (i64 i = 0; i < end - begin; ++i) out[i] = at(front + i) * (1.f - deep) + at(back + i) * deep;
+    }
+  }
+};
+
+class LogitBlocks {
+ public:
+  const i64 capacity, grain, tasks;
+
+  explicit LogitBlocks(const Logits& logits)
+      : capacity(std::clamp<i64>(8192 / logits.labels / 16 * 16, 16, 512)), grain(16 * capacity),
+        tasks(logits.batch * ceil_div(logits.points(), grain)), logits(logits), upsampler(logits) {}
+
+  // Calls body(block, its logits), which may overwrite them.
+  template <class F> void for_each(int threads, F&& body) const {
+    const i64 points = logits.points(), per_image = ceil_div(points, grain);
+    const bool upsampled = logits.is_upsampled();
+    parallel_tasks(threads, tasks, [&](i64 task) {
+      const Planes planes(logits.labels, capacity), lines(upsampled ? logits.labels : 0, capacity + 2);
+      const i64 end = std::min(points, (task % per_image + 1) * grain);
+      for (i64 begin = task % per_image * grain; begin < end; begin += capacity) {
+        const Block block{task / per_image, begin, std::min(capacity, end - begin), points, task};
+        if (upsampled) upsampler.read(block, lines, planes);
+        else block.read(logits.values, logits.labels_last, planes);
+        body(block, planes);
+      }
+    });
+  }
+
+ private:
+  const Logits& logits;
+  const Upsampler upsampler;
+};
+
+// The log-softmax of LANES points. Where the logits have none, they are replaced by equal ones.
+struct Prior {
+  const Column logits;
+  Floats best, log_sum;
+  Ints undefined;
+
+  INLINE explicit Prior(Column column) : logits(column), best(column.maximum()), log_sum(column.log_sum_exp(best)) {
+    undefined = log_sum != log_sum;
+    if (!any(undefined)) return;
+    for (i64 l = 0; l < logits.labels; ++l) logits.set(l, undefined ? Floats{} : logits[l]);
+    best = logits.maximum(), log_sum = logits.log_sum_exp(best);
+  }
+
+  INLINE Floats log_prob(i64 label) const { return logits[label] - best - log_sum; }
+  INLINE Floats score(i64 label) const { return larger(all(IMPOSSIBLE), log_prob(label)); }
+
+  // Turns the gradient of the scores, or at padding of the log-probabilities, into that of the logits.
+  INLINE void adjoint(Column gradient, Ints real) const {
+    Floats sum = {};
+    for (i64 l = 0; l < logits.labels; ++l) {
+      gradient.set(l, real & (log_prob(l) < IMPOSSIBLE) ? Floats{} : gradient[l]);
+      sum += gradient[l];
+    }
+    const Floats lost = real ? all(NOT_A_NUMBER) : Floats{};
+    for (i64 l = 0; l < logits.labels; ++l)
+      gradient.set(l, undefined ? lost : gradient[l] - exp_negative(log_prob(l)) * sum);
+  }
+};

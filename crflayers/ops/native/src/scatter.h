@@ -1,0 +1,126 @@
+// From the solver's rows to the layer's result. crflayers/ops/reference/labels.py documents each function.
+#pragma once
+#include "logits.h"
+
+struct Outcome {
+  const float* rows;
+  i64 are_scores, skip;
+};
+
+// The result at LANES points.
+struct Posterior {
+  static constexpr float LOG_HALF = -0.693147181f;
+  const Prior prior;
+  const Column solved;
+  const bool are_scores, skip;
+  const float coldness;
+  const Ints real, broken;
+  Floats top = {}, log_total;
+
+  INLINE Posterior(const Logits& logits, const Outcome& outcome, const Block& block, i64 p, Column in, Column solved)
+      : prior(in), solved(solved), are_scores(outcome.are_scores), skip(outcome.skip),
+        coldness(logits.rest_temperature > 0 ? 1.f / logits.rest_temperature : 1.f),
+        real(block.lanes(logits.mask, p, true)), broken(prior.undefined | block.lanes(logits.broken, p, false)) {
+    if (are_scores) top = solved.maximum();
+    log_total = are_scores ? solved.log_sum_exp(top) : solved[0] - solved[0];  // a NaN result reaches every label
+  }
+
+  // Of a label whose column is k, or -1.
+  INLINE Floats log_prob(i64 label, i64 k) const {
+    const Floats before = prior.log_prob(label), after = refined(larger(all(IMPOSSIBLE), before), k);
+    const Floats kept = (before == -INF) & (after == after) ? before : after;
+    return real ? (broken ? all(NOT_A_NUMBER) : kept) : before;
+  }
+
+  INLINE Floats log_solved(i64 k) const { return solved[k] - top - log_total; }
+
+ private:
+  INLINE Floats refined(Floats score, i64 k) const {
+    if (are_scores) {
+      const Floats value = k < 0 ? score * coldness - top - log_total : log_solved(k);
+      if (!skip) return value;
+      const Floats high = larger(score, value), low = score > value ? value : score;
+      return high + log_positive(0.5f + 0.5f * exp_negative(low - high));
+    }
+    const Floats if_zero = (skip ? score + LOG_HALF : all(std::log(TINY))) + log_total;
+    if (k < 0 || !any(solved[k] != 0.f)) return if_zero;
+    const Floats value = log_positive(larger(all(TINY), skip ? solved[k] + exp_negative(score) : solved[k]));
+    return solved[k] <= 0.f ? if_zero : value + (skip ? LOG_HALF : 0.f);
+  }
+};
+
+inline void scatter(const Logits& logits, const Outcome& outcome, bool labels_last, int threads, float* out) {
+  const LogitBlocks blocks(logits);
+  const std::vector<i64> column_of = logits.columns_of_labels();
+  blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
+    const Planes rows(logits.columns(), blocks.capacity);
+    block.read(outcome.rows, true, rows);
+    for (i64 p = 0; p < block.count; p += LANES) {
+      const Column in = planes.column(p);
+      const Posterior posterior(logits, outcome, block, p, in, rows.column(p));
+      for (i64 l = 0; l < in.labels; ++l) in.set(l, posterior.log_prob(l, column_of[l]));
+    }
+    block.write(planes, labels_last, out);
+  });
+}
+
+inline void scatter_labels(const Logits& logits, const Outcome& outcome, int threads, i64* out) {
+  const LogitBlocks blocks(logits);
+  const std::vector<i64> column_of = logits.columns_of_labels();
+  blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
+    const Planes rows(logits.columns(), blocks.capacity);
+    block.read(outcome.rows, true, rows);
+    for (i64 p = 0; p < block.count; p += LANES) {
+      const Posterior posterior(logits, outcome, block, p, planes.column(p), rows.column(p));
+      Floats best = all(-INF);
+      Ints label = {}, lost = {};
+      for (i64 l = 0; l < logits.labels; ++l) {
+        const Floats value = posterior.log_prob(l, column_of[l]);
+        label = value > best ? Ints{} + i32(l) : label;
+        best = larger(value, best);
+        lost |= value != value;
+      }
+      for (i64 lane = 0; lane < std::min<i64>(LANES, block.count - p); ++lane)
+        out[block.first() + p + lane] = label[lane] | lost[lane];  // all bits set is NO_LABEL
+    }
+  });
+}
+
+inline void scatter_adjoint(const Logits& logits, const Outcome& outcome, const float* gradient, bool labels_last,
+                            int threads, float* of_logits, float* of_rows) {
+  const LogitBlocks blocks(logits);
+  const std::vector<i64> column_of = logits.columns_of_labels();
+  blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
+    const Planes rows(logits.columns(), blocks.capacity), row_gradients(logits.columns(), blocks.capacity);
+    const Planes gradients(logits.labels, blocks.capacity);
+    block.read(outcome.rows, true, rows), block.read(gradient, labels_last, gradients);
+    for (i64 p = 0; p < block.count; p += LANES) {
+      const Posterior at(logits, outcome, block, p, planes.column(p), rows.column(p));
+      const Column of_prior = gradients.column(p), of_solved = row_gradients.column(p);
+      Floats sum = {};
+      for (i64 l = 0; l < logits.labels; ++l) {
+        const i64 k = column_of[l];
+        const Floats given = at.prior.log_prob(l) == -INF ? Floats{} : of_prior[l];
+        Floats to_prior = at.skip ? given : Floats{}, to_solved = {};
+        if (k >= 0 && at.are_scores) {
+          if (at.skip) {
+            const Floats lead = at.prior.score(l) - at.log_solved(k), odds = exp_negative(lead < 0.f ? lead : -lead);
+            to_prior = given * (lead < 0.f ? odds : all(1.f)) / (1.f + odds);
+          }
+          to_solved = given - to_prior;
+        } else if (k >= 0 && any(at.solved[k] != 0.f)) {
+          const Floats start = at.skip ? exp_negative(at.prior.score(l)) : Floats{}, mass = at.solved[k] + start;
+          to_solved = (at.solved[k] <= 0.f) | (mass < TINY) ? Floats{} : given / mass;
+          to_prior = at.solved[k] <= 0.f ? to_prior : to_solved * start;
+        }
+        sum += to_solved;
+        if (k >= 0) of_solved.set(k, at.real ? to_solved : Floats{});
+        of_prior.set(l, at.real ? to_prior : given);
+      }
+      for (i64 k = 0; at.are_scores && k < logits.kept_count; ++k)
+        of_solved.set(k, at.real ? of_solved[k] - exp_negative(at.log_solved(k)) * sum : Floats{});
+      at.prior.adjoint(of_prior, at.real);
+    }
+    block.write(gradients, logits.labels_last, of_logits), block.write(row_gradients, true, of_rows);
+  });
+}

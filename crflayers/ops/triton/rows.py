@@ -1,0 +1,81 @@
+"""Launches gather and scatter. Rows longer than a tile, and chosen labels, are left to the reference."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import reference
+from ..structures import Logits, Outcome, is_labels_last
+from .kernels import labels as kernels
+from .launch import MAX_COLUMNS, on_tiles
+
+
+def _or_reference(function: Callable) -> Callable:
+    @functools.wraps(function)
+    def chosen(logits: Logits, *arguments: Any) -> Any:
+        fits = logits.kept is None and logits.values.shape[1] <= MAX_COLUMNS
+        return (function if fits else getattr(reference, function.__name__))(logits, *arguments)
+
+    return chosen
+
+
+def _launch(kernel: Any, logits: Logits, *arguments: Any, **constants: Any) -> None:
+    batch, labels, points = logits.planes_shape()
+    planes, axes = logits.values.flatten(2), max(len(logits.size), 2) if logits.is_upsampled else 0
+    stored = planes.mT if is_labels_last(planes) and not axes else planes.contiguous()
+    by_label, by_point = (1, labels) if is_labels_last(planes) and not axes else (planes.shape[2], 1)
+    shapes = (logits.values.shape[2:], logits.size) if axes else ([points], [points])
+    sizes = [size for shape in shapes for size in (*[1] * (3 - len(shape)), *shape)]
+    given = stored, labels * planes.shape[2], by_label, by_point, *sizes, logits.mask, batch * points, labels
+    on_tiles(kernel, batch * points, labels, *given, *arguments, AXES=axes, ALIGNED=logits.aligned, **constants)
+
+
+def _empty_planes(logits: Logits, labels_last: bool) -> tuple[Tensor, Tensor]:
+    """As they are stored, and as (B,C,N)."""
+    stored = logits.values.new_empty(logits.rows_shape() if labels_last else logits.planes_shape())
+    return stored, stored.mT if labels_last else stored
+
+
+def _form(outcome: Outcome, labels_last: bool) -> dict[str, bool]:
+    return {"ARE_SCORES": outcome.are_scores, "SKIP": outcome.skip, "LABELS_LAST": labels_last}
+
+
+@_or_reference
+def gather(logits: Logits) -> tuple[Tensor, Tensor]:
+    scores, marginals = (logits.values.new_empty(logits.rows_shape()) for _ in range(2))
+    _launch(kernels.gather, logits, scores, marginals)
+    return scores, marginals
+
+
+@_or_reference
+def gather_adjoint(logits: Logits, of_scores: Tensor, of_marginals: Tensor) -> Tensor:
+    labels_last = is_labels_last(logits.values.flatten(2))
+    stored, planes = _empty_planes(logits, labels_last)
+    _launch(kernels.gather_adjoint, logits, of_scores, of_marginals, stored, LABELS_LAST=labels_last)
+    return planes
+
+
+@_or_reference
+def scatter(logits: Logits, outcome: Outcome, labels_last: bool) -> Tensor:
+    stored, planes = _empty_planes(logits, labels_last)
+    _launch(kernels.scatter, logits, logits.broken, outcome.rows, stored, None, **_form(outcome, labels_last))
+    return planes
+
+
+@_or_reference
+def scatter_labels(logits: Logits, outcome: Outcome) -> Tensor:
+    labels = logits.values.new_empty(logits.rows_shape()[:2], dtype=torch.int64)
+    _launch(kernels.scatter, logits, logits.broken, outcome.rows, None, labels, **_form(outcome, False))
+    return labels
+
+
+@_or_reference
+def scatter_adjoint(logits: Logits, outcome: Outcome, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    labels_last = is_labels_last(gradient)
+    (stored, planes), of_rows = _empty_planes(logits, labels_last), logits.values.new_empty(logits.rows_shape())
+    given = outcome.rows, gradient.mT if labels_last else gradient, stored, of_rows
+    _launch(kernels.scatter_adjoint, logits, *given, **_form(outcome, labels_last))
+    return planes, of_rows
