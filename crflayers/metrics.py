@@ -1,20 +1,10 @@
 """Segmentation scores from one confusion matrix over all images, as the VOC and Cityscapes servers compute them."""
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 IGNORE = 255
-
-
-def checked_labels(labels: np.ndarray, classes: int, ignore: int, source: object) -> Tensor:
-    tensor = torch.from_numpy(labels.astype(np.int32))
-    if (wrong := (tensor != ignore) & ((tensor < 0) | (tensor >= classes))).any():
-        raise ValueError(
-            f"{source} holds label {int(tensor[wrong][0])}, but classes are 0 to {classes - 1}; {ignore} is ignored"
-        )
-    return tensor
 
 
 def confusion(predicted: Tensor, truth: Tensor, classes: int, ignore: int = IGNORE) -> Tensor:

@@ -15,7 +15,8 @@ MAX_LIST_BYTES = 64 << 20
 ANY_SUFFIX = (*images.SUFFIXES, *arrays.SUFFIXES)
 _PATH = re.compile(rf".*?(?:{'|'.join(map(re.escape, ANY_SUFFIX))})(?=$|[\s,;\"'])", re.IGNORECASE)
 _SEPARATORS = "\"',; \t"
-_HEADING = re.compile(r"(?i)((image|img|mask|label|annotation|file|path|name|id)s?[\W_]*){2,}")
+_HEADING = re.compile(r"(?i)((image|img|mask|label|annotation|file|path|name|id)s?[\W_]*){2,}((?<=[,;\t\"]).*)?")
+_MASKS_FIRST = re.compile(r"(?i)(mask|label|annotation).*(image|img)")
 
 
 def _marks(words: str, endings: str) -> re.Pattern[str]:
@@ -87,12 +88,15 @@ def match_files(names: Iterable[str], files: Mapping[str, Path]) -> dict[str, Pa
     return matched
 
 
-def _parsed(line: str) -> Line:
+def _parsed(line: str, masks_first: bool) -> Line:
     first = _PATH.match(line)
     if first is None:
         image = PureWindowsPath(line.rstrip(_SEPARATORS))
         return Line(normalized(image.name), image.as_posix(), None)
-    image, second = PureWindowsPath(first[0]), _PATH.match(line[first.end() :].lstrip(_SEPARATORS))
+    second = _PATH.match(line[first.end() :].lstrip(_SEPARATORS))
+    if masks_first and second:
+        first, second = second, first
+    image = PureWindowsPath(first[0])
     mask = None if second is None else PureWindowsPath(second[0]).as_posix()
     return Line(normalized(arrays.stem_of(image.name)), image.as_posix(), mask)
 
@@ -100,12 +104,14 @@ def _parsed(line: str) -> Line:
 def read_list(path: PathSpec) -> list[Line]:
     """One image per line: a name or a path, which may go on with the path of its mask."""
     lines = [line.strip().lstrip("\"'") for line in read_text(path, MAX_LIST_BYTES).split("\n")]
-    lines = [line for line in lines if line.strip(_SEPARATORS) and not line.startswith("#")]
-    if len(lines) > 1 and _HEADING.fullmatch(lines[0]) and _PATH.match(lines[1]):
-        del lines[0]
+    lines = [line for line in lines if line.strip(_SEPARATORS) and not line.startswith(("#", "sep="))]
+    has_heading = (
+        len(lines) > 1 and _HEADING.fullmatch(lines[0]) and not _PATH.match(lines[0]) and _PATH.match(lines[1])
+    )
+    masks_first = bool(has_heading and _MASKS_FIRST.match(lines.pop(0)))
     if not lines:
         raise ValueError(f"{path} lists no image")
-    return list(map(_parsed, lines))
+    return [_parsed(line, masks_first) for line in lines]
 
 
 def read_names(path: PathSpec) -> list[str]:

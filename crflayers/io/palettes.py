@@ -9,7 +9,8 @@ from .files import read_text
 
 MAX_BYTES = 1 << 20
 _HEX = re.compile(r"#([0-9a-fA-F]{6})\b")
-_NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?![\w.])")
+_NUMBER = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?(?![\w.!])")
+_CHANNEL = re.compile(r"(?i)(?<![a-z])(?:r|g|b|red|green|blue)(?![a-z])")
 
 
 def as_colour(colour: Any) -> int:
@@ -23,17 +24,22 @@ def as_colour(colour: Any) -> int:
 
 
 def _in_lines(text: str, path: str) -> list[int]:
-    colours: list[int] = []
+    colours, order = list[int](), "rgb"
     for number, line in enumerate(text.split("\n"), start=1):
-        parts = [float(part) for part in _NUMBER.findall(line)]
-        if match := _HEX.search(line):
-            colours.append(as_colour(match[0]))
-        elif line.lstrip().startswith("#") or not re.search(r"\w", line) or (len(parts) < 3 and not colours):
-            continue  # a comment, an empty row or a heading
-        elif len(parts) == 3 and all(part in range(256) for part in parts):
-            colours.append(as_colour(parts))
+        codes, parts = _HEX.findall(line), [float(part) for part in _NUMBER.findall(_HEX.sub("", line))]
+        if len(codes) == 1 and len(parts) <= 4:  # its index or its three numbers may stand beside it
+            colours.append(int(codes[0], 16))
+        elif not codes and (line.lstrip().startswith("#") or not re.search(r"\w", line)):
+            continue  # a comment or an empty row
+        elif not codes and len(parts) < 2 and not colours:  # a heading
+            named = "".join(word[0] for word in _CHANNEL.findall(line)).lower()
+            order = named if sorted(named) == sorted("rgb") else order
+        elif not codes and len(parts) == 3 and all(part in range(256) for part in parts):
+            colours.append(as_colour([parts[order.index(channel)] for channel in "rgb"]))
         else:
             raise ValueError(f"{path}, line {number}: expected one colour, as '#rrggbb' or three numbers to 255")
+    if not colours:
+        raise ValueError(f"{path} lists no colour")
     return colours
 
 

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from crflayers import DenseCRF, read_uai, solve
 from crflayers.io.files import atomic_path
-from crflayers.io.folders import read_names
+from crflayers.io.folders import read_list, read_names
+from crflayers.io.palettes import read_palette
 from crflayers.io.settings import PRESETS, read_settings, write_settings
 from tests.helpers import TEXT_FORMS, close, labellings
 
@@ -159,3 +160,36 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         temporary.write_text("half")
         raise KeyboardInterrupt
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "mask,image\nm/a.png,i/a.jpg",
+        "sep=,\nimage,mask,remarks\ni/a.jpg,m/a.png,fine",
+        '"image","mask"\n"i/a.jpg","m/a.png"',
+    ],
+)
+def test_a_lists_heading_tells_its_columns(tmp_path, text):
+    (tmp_path / "train.txt").write_text(text)
+    assert read_list(tmp_path / "train.txt") == [("a", "i/a.jpg", "m/a.png")]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("name,b,g,r\nsky,3,2,1", [0x010203]),
+        ("name,r,g,b\nsky,1.28E+02,0,1", [0x800001]),
+        ("name,r,g,b\nsky,n/a,2,1\nsea,1,2,3", "line 2"),
+        ("name,r,g,b\nsky,#DIV/0!,2,1", "line 2"),
+        ('[[0,0,0],[1,2,3],"#00ff00",]', "line 1"),
+        ("name,r,g,b", "no colour"),
+    ],
+)
+def test_a_palette_is_read_by_its_heading_and_no_row_is_lost(tmp_path, text, expected):
+    (tmp_path / "palette.csv").write_text(text)
+    if isinstance(expected, str):
+        with pytest.raises(ValueError, match=expected):
+            read_palette(str(tmp_path / "palette.csv"))
+    else:
+        assert read_palette(str(tmp_path / "palette.csv")) == expected
