@@ -6,5 +6,5 @@ defaults:
   - _self_
 
 data: {strokes: 3}
-crf_loss: {weight: 1.0}
-trainer: {max_steps: 250}
+crf_loss: {weight: 2.0}
+trainer: {max_steps: 200}
