@@ -81,12 +81,14 @@ class Module(nn.Module):
             fill(tensor, start)
         _reset_children(self)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any, **options: Any) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         for name, parameter in self.named_parameters(recurse=False):
-            stored = state.get(prefix + name)
+            stored = state_dict.get(prefix + name)
             if isinstance(stored, Tensor) and stored.numel() == parameter.numel() == 1:  # see make_shardable
-                state[prefix + name] = stored if stored.shape == parameter.shape else stored.reshape(parameter.shape)
-        super()._load_from_state_dict(state, prefix, *arguments, **options)
+                state_dict[prefix + name] = (
+                    stored.reshape(parameter.shape) if stored.dim() != parameter.dim() else stored
+                )
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def extra_repr(self) -> str:
         shown = {name: v for name, v in vars(self).items() if name[0] != "_" and name != "training"}
@@ -120,7 +122,9 @@ class Positive(Module):
 
     def forward(self, like: Tensor) -> Tensor:
         """The value, in the dtype and on the device of `like`."""
-        return self.initial.to(like) * self.log_scale.to(like).reshape(self.initial.shape).exp()
+        initial = self.initial
+        value = initial.to(like) * self.log_scale.to(like).exp()
+        return value if value.dim() == initial.dim() else value.squeeze(0)  # after make_shardable
 
     def extra_repr(self) -> str:
         return shown(self(self.initial)) if type(self.log_scale) is nn.Parameter else ""

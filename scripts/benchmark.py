@@ -1,15 +1,19 @@
-"""Whole calls, lattice included, beside pydensecrf on VOC images with 21 labels; prints the table and draws the plot.
+"""Whole calls, lattice included, beside pydensecrf on VOC val images; prints the tables and draws the plot.
 
-Each contender in turn goes through all the images, after one call to warm up. pydensecrf uses one thread.
+The images are spread over the set. The contenders take turns on each, so no call follows itself or sees an image twice.
+One more image before them only warms up. Ratios are of total times. pydensecrf uses one thread.
 """
 
-import statistics
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import torch
 from torch import Tensor
+from torch.nn.functional import cross_entropy, interpolate
 
 from crflayers import DenseCRF
 from crflayers.compat.pydensecrf import densecrf
@@ -18,43 +22,80 @@ from .common import hardware, parser, print_table, seconds
 from .voc_data import pydensecrf_call, voc_images
 
 PRESETS = ("readme", "deeplab")
+Contenders = dict[str, Callable[[], object]]
 
 
-def contenders(logits: Tensor, image: Tensor, preset: str, threads: int) -> dict[str, Callable[[], object]]:
-    flat, gradient = torch.randn_like(logits), torch.randn_like(logits)
+def inference(crf: DenseCRF, logits: Tensor, image: Tensor, threads: int | None = None) -> Callable[[], None]:
+    @torch.no_grad()
+    def call() -> None:
+        usual = torch.get_num_threads()
+        torch.set_num_threads(threads or usual)
+        crf(logits, image)
+        torch.set_num_threads(usual)
 
-    def layer(**options: object) -> DenseCRF:
-        return DenseCRF.from_preset(preset, 21, **options).to(logits.device)
+    return call
 
-    def inference(crf: DenseCRF, scores: Tensor = logits, count: int = threads) -> Callable[[], object]:
-        def call() -> None:
-            torch.set_num_threads(count)
-            with torch.no_grad():
-                crf(scores, image)
-            torch.set_num_threads(threads)
 
-        return call
+def training(crf: DenseCRF, logits: Tensor, image: Tensor, truth: Tensor) -> Callable[[], None]:
+    return lambda: cross_entropy(crf(logits.detach().requires_grad_(), image), truth[None], ignore_index=255).backward()
 
-    def training(crf: DenseCRF) -> Callable[[], object]:
-        return lambda: crf(logits.detach().requires_grad_(), image).backward(gradient)
+
+def with_21_labels(preset: str, logits: Tensor, image: Tensor, truth: Tensor) -> Contenders:
+    def layer(solver: str, **options: Any) -> DenseCRF:
+        return DenseCRF.from_preset(preset, 21, solver=solver, device=logits.device, **options)
 
     return {
         "pydensecrf": pydensecrf_call(logits, image, preset),
-        "mf": inference(layer()),
-        "l2fw": inference(layer(solver="l2fw")),
-        "mf, 1 thread": inference(layer(), count=1),
-        "mf, shortcuts off": inference(layer(shortcuts=False)),
-        "l2fw, shortcuts off": inference(layer(solver="l2fw", shortcuts=False)),
-        "mf, flat random logits": inference(layer(), flat),
+        "mf": inference(layer("mf"), logits, image),
+        "l2fw": inference(layer("l2fw"), logits, image),
         "the pydensecrf stand-in": pydensecrf_call(logits, image, preset, densecrf),
-        "l2fw, forward and backward": training(layer(solver="l2fw")),
-        "the same, shortcuts off": training(layer(solver="l2fw", shortcuts=False)),
-        "the same, learning bandwidths too": training(layer(solver="l2fw", learn=["weights", "bandwidths"])),
+        "l2fw, forward and backward": training(layer("l2fw"), logits, image, truth),
+        "mf, 1 thread": inference(layer("mf"), logits, image, 1),
+        "mf, shortcuts off": inference(layer("mf", shortcuts=False), logits, image),
+        "l2fw, shortcuts off": inference(layer("l2fw", shortcuts=False), logits, image),
+        "mf, flat random logits": inference(layer("mf"), torch.randn_like(logits), image),
     }
 
 
+def with_2_labels(preset: str, logits: Tensor, image: Tensor, truth: Tensor) -> Contenders:
+    """Background against everything else."""
+    logits = torch.cat([logits[:, :1], logits[:, 1:].logsumexp(1, keepdim=True)], dim=1)
+    layer = partial(DenseCRF.from_preset, preset, 2, device=logits.device)
+    return {
+        "pydensecrf": pydensecrf_call(logits, image, preset),
+        "mf": inference(layer(), logits, image),
+        "l2fw": inference(layer(solver="l2fw"), logits, image),
+        "the pydensecrf stand-in": pydensecrf_call(logits, image, preset, densecrf),
+    }
+
+
+def of_the_default_layer(logits: Tensor, image: Tensor, truth: Tensor) -> Contenders:
+    layer, small = partial(DenseCRF, 21, device=logits.device), logits[..., ::16, ::16].contiguous()
+    plain, upsampling = layer().requires_grad_(False), layer(upsample="bilinear")
+    everything = ["weights", "compatibility", "bandwidths"]
+    return {
+        "interpolate, the layer and argmax": lambda: plain(
+            interpolate(small, image.shape[2:], mode="bilinear"), image
+        ).argmax(1),
+        "predict, with upsample": lambda: upsampling.predict(small, image),
+        "a training step": training(layer(), logits, image, truth),
+        "the same, learning bandwidths": training(layer(learn=everything), logits, image, truth),
+        "a step with a full compatibility": training(layer(compatibility="full"), logits, image, truth),
+        "that, learning bandwidths": training(layer(compatibility="full", learn=everything), logits, image, truth),
+    }
+
+
+def mean_times(contenders: Callable[..., Contenders], samples: Sequence[Sequence[Tensor]]) -> dict[str, float]:
+    """In milliseconds. The first sample is not counted."""
+    times: dict[str, float] = defaultdict(float)
+    for index, sample in enumerate(samples):
+        for name, work in contenders(*sample).items():
+            times[name] += 1000 * seconds(work) * (index > 0) / (len(samples) - 1)
+    return times
+
+
 def plot(ratios: dict[str, dict[str, float]], output: Path) -> None:
-    _, axes = plt.subplots(figsize=(8, 4.6), layout="constrained")
+    _, axes = plt.subplots(figsize=(8, 5.2), layout="constrained")
     for shift, (preset, by_name) in zip((-0.2, 0.2), ratios.items(), strict=True):
         bars = axes.barh(
             [i + shift for i in range(len(by_name))], list(by_name.values()), 0.4, label=f"{preset} preset"
@@ -69,26 +110,26 @@ def plot(ratios: dict[str, dict[str, float]], output: Path) -> None:
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--images", type=int, default=4)
+    options.add_argument("--images", type=int, default=16)
     options.add_argument("--threads", type=int, default=2)
     options.add_argument("--device", default="cpu")
     options.add_argument("--output", type=Path, default=Path("docs/images/speed.png"))
     args = options.parse_args()
     torch.set_num_threads(args.threads)
-    samples = [(logits.to(args.device), image.to(args.device)) for logits, image, _ in voc_images(limit=args.images)]
-    times: dict[str, dict[str, float]] = {preset: {} for preset in PRESETS}
-    for preset in PRESETS:
-        per_image = [contenders(*sample, preset, args.threads) for sample in samples]
-        for name in per_image[0]:
-            per_image[-1][name]()  # warms up
-            times[preset][name] = statistics.mean(seconds(works[name]) for works in per_image)
-    ratios = {preset: {name: t["pydensecrf"] / value for name, value in t.items()} for preset, t in times.items()}
-    print(f"{hardware()}; device {args.device}; mean of {len(samples)} images")
-    cells = (
-        [name, *(c for p in PRESETS for c in (f"{1000 * times[p][name]:.0f}", f"{ratios[p][name]:.1f}×"))]
-        for name in times["readme"]
-    )
-    print_table(["", "readme, ms", "ratio", "deeplab, ms", "ratio"], cells)
+    chosen = [*voc_images("train", 1), *voc_images(limit=args.images)]
+    samples = [[tensor.to(args.device) for tensor in sample] for sample in chosen]
+    print(f"{hardware()}; device {args.device}; mean of {args.images} images")
+    ratios: dict[str, dict[str, float]] = {preset: {} for preset in PRESETS}
+    rows: dict[str, list[str]] = defaultdict(list)
+    for prefix, contenders in {"": with_21_labels, "2 labels: ": with_2_labels}.items():
+        for preset in PRESETS:
+            times = mean_times(partial(contenders, preset), samples)
+            for name, time in times.items():
+                ratios[preset][prefix + name] = times["pydensecrf"] / time
+                rows[prefix + name] += [f"{time:.0f}", f"{times['pydensecrf'] / time:.1f}×"]
+    print_table(["", "readme, ms", "ratio", "deeplab, ms", "ratio"], ([name, *row] for name, row in rows.items()))
+    times = mean_times(of_the_default_layer, samples)
+    print_table(["DenseCRF(21)", "ms"], ([name, f"{time:.0f}"] for name, time in times.items()))
     plot(ratios, args.output)
 
 

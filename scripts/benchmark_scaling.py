@@ -5,6 +5,7 @@ Each case runs in a fresh process on Linux, with shortcuts off. Memory is the pe
 
 import math
 import multiprocessing
+import statistics
 from pathlib import Path
 
 import torch
@@ -19,6 +20,7 @@ from .voc_data import voc_images
 SIZES = {  # batch, labels, shape
     "a VOC image": (1, 21, (375, 500)),
     "1024×2048, 19 labels": (1, 19, (1024, 2048)),
+    "a tenth of that": (1, 19, (324, 648)),
     "128³, 21 labels": (1, 21, (128, 128, 128)),
     "150 labels": (1, 150, (375, 500)),
     "2 labels": (1, 2, (375, 500)),
@@ -53,7 +55,7 @@ def measure(photo: Tensor, size: tuple, iterations: int, training: bool, recompu
     before = memory("VmRSS")
     call(logits, image)
     peak = memory("VmHWM") - before
-    return seconds(lambda: call(logits, image)), peak
+    return statistics.median(seconds(lambda: call(logits, image)) for _ in range(1 if training else 3)), peak
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from crflayers import BilateralKernel, DenseCRF, SpatialKernel
 from crflayers.ops import native
 from crflayers.ops.filters import grid_filter, lattice_filter
-from crflayers.ops.structures import SOFTMAX, Grid, Lattice, Message, Selection
+from crflayers.ops.structures import SOFTMAX, Grid, Lattice, Logits, Message, Outcome
 
 from .common import hardware, parser, print_table, side_by_side
 from .voc_data import voc_images
@@ -21,7 +21,7 @@ from .voc_data import voc_images
 def stages(logits: Tensor, image: Tensor, preset: str) -> dict[str, tuple[Callable[[], object], int]]:
     bilateral, spatial = DenseCRF.from_preset(preset, 21).kernels
     assert isinstance(bilateral, BilateralKernel) and isinstance(spatial, SpatialKernel)
-    planes, shape, everything = logits.flatten(2), logits.shape[2:], Selection(torch.arange(21))
+    given, shape = Logits(logits, logits.shape[2:]), logits.shape[2:]
     positions = torch.stack(torch.meshgrid(*map(torch.arange, reversed(shape)), indexing="xy"))[None]
     features = torch.cat([positions / bilateral.sigma_space(logits), image / bilateral.sigma_color(logits)], 1).flatten(
         2
@@ -29,13 +29,13 @@ def stages(logits: Tensor, image: Tensor, preset: str) -> dict[str, tuple[Callab
     lattice, of_lattice = lattice_filter(features).mixed_by(bilateral.weight.expand(21))
     grid, of_grid = grid_filter(1, shape, spatial.sigma(logits).expand(2)).mixed_by(spatial.weight.expand(21))
     assert isinstance(lattice, Lattice) and isinstance(grid, Grid)
-    scores, x = native.gather_labels(planes, everything)
+    scores, x = native.gather(given)
     structure, rows = sum(array.nbytes for array in lattice), x.nbytes
     on_lattice = structure + 14 * lattice.neighbours.shape[-1] * 21 * 4
     iteration = Message(x, scores, None, lattice, of_lattice, grid, of_grid, False, SOFTMAX)
     return {
-        "choose labels": (lambda: native.label_ratios(planes, None), rows),
-        "logits to rows": (lambda: native.gather_labels(planes, everything), 3 * rows),
+        "choose labels": (lambda: native.label_ratios(given, True), rows),
+        "logits to rows": (lambda: native.gather(given), 3 * rows),
         "build the lattice": (lambda: native.build_lattice(features, None), features.nbytes + structure),
         "splat, blur and slice alone": (
             lambda: native.message(Message(x, lattice=lattice, of_lattice=of_lattice)),
@@ -44,7 +44,7 @@ def stages(logits: Tensor, image: Tensor, preset: str) -> dict[str, tuple[Callab
         "separable filter alone": (lambda: native.message(Message(x, grid=grid, of_grid=of_grid)), 2 * rows),
         "softmax alone": (lambda: native.activate(scores, SOFTMAX), 2 * rows),
         "one fused iteration": (lambda: native.message(iteration), 4 * rows + on_lattice),
-        "rows to log-probabilities": (lambda: native.scatter_labels(planes, everything, scores, True, False), 3 * rows),
+        "rows to log-probabilities": (lambda: native.scatter(given, Outcome(scores, True), False), 3 * rows),
     }
 
 

@@ -23,7 +23,7 @@ from triton.backends.compiler import GPUTarget
 
 from crflayers.ops import reference
 from crflayers.ops import triton as backend
-from crflayers.ops.structures import PROJECTION, SOFTMAX, Grid, Lattice, Message, Weighting
+from crflayers.ops.structures import PROJECTION, SOFTMAX, Grid, Lattice, Logits, Message, Outcome, Weighting
 from crflayers.ops.triton import launch
 
 from .common import parser, print_table
@@ -62,6 +62,19 @@ def layer_message(batch: int, side: int, channels: int, vertices: int) -> Messag
     return Message(rows, rows, empty(), lattice, weighting, grid, weighting, False, PROJECTION)
 
 
+def gather_and_scatter(channels: int) -> None:
+    """As `l2fw` and `mf` call them; each way to read logits comes once."""
+    mask = torch.empty(2, 65 * 65, dtype=torch.bool, device="meta")
+    full, small, volume = (torch.empty(2, channels, *size, device="meta") for size in ((65, 65), (5, 5), (1, 5, 5)))
+    forms = Logits(full, (65, 65), mask=mask), Logits(small, (65, 65), True), Logits(volume, (1, 65, 65), broken=mask)
+    for logits, (are_scores, skip) in zip(forms, ((False, True), (True, False), (True, True)), strict=True):
+        if channels <= launch.MAX_COLUMNS:
+            outcome = Outcome(backend.gather(logits)[0], are_scores, skip)
+            backend.gather_adjoint(logits, outcome.rows, outcome.rows)
+            backend.scatter_adjoint(logits, outcome, backend.scatter(logits, outcome, are_scores))
+            backend.scatter_labels(logits, outcome)
+
+
 def everything(channel_counts: list[int]) -> None:
     features = torch.zeros(1, 5, 7)
     for mask in (None, torch.ones(1, 7, dtype=torch.bool)):
@@ -75,6 +88,8 @@ def everything(channel_counts: list[int]) -> None:
             backend.activate(m.values, activation)
             backend.activation_adjoint(m.values, m.values, activation)
         backend._unmixed(m if channels > 1 else m._replace(of_lattice=Weighting(), of_grid=Weighting()))
+        if channels > 1:
+            gather_and_scatter(channels)
         backend.vertex_products(m.lattice, m.values, m.of_lattice.pre if channels > 1 else None, m.values, False)
 
 

@@ -1,6 +1,7 @@
 """The dense CRF layer."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -12,7 +13,7 @@ from ..energies.base import Inputs, as_modules, bind
 from ..energies.problem import Problem
 from ..io.checkpoints import read_crf
 from ..io.settings import PRESETS, read_settings
-from ..ops.backends import holding_scratch
+from ..ops.backends import following_changes, holding_scratch
 from ..ops.definition import full_precision
 from ..ops.filters import Filter
 from ..ops.structures import Logits, Outcome
@@ -183,16 +184,15 @@ class DenseCRF(Module):
             results = [finish(*self._solve(*image, self.shortcuts)) for image in images]
         return results[0] if len(results) == 1 else torch.cat(results)
 
-    def _solve(self, logits: Logits, guide: Guide, drop_labels: bool) -> tuple[Logits, Outcome]:
-        filters = self._filters(guide)
-        if drop_labels and self.iterations and all(k.normalization in shortcuts.BOUNDED for k in self.kernels):
+    def _solve(self, logits: Logits, guide: Guide, cut_short: bool) -> tuple[Logits, Outcome]:
+        filters, allowed = self._filters(guide), self.solver.shortcuts(guide.like) if cut_short else None
+        if allowed and self.iterations and all(kernel.normalization in shortcuts.BOUNDED for kernel in self.kernels):
             tracked = (t for t in (logits.values, guide.image, *self.parameters()) if t is not None)
             exactly = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tracked)
-            logits = shortcuts.with_fewer_labels(logits, filters, self.solver, 0 if exactly else shortcuts.BUDGET)
-        problem = self._gather(logits, guide, filters)
-        state = iterate(
-            problem, self.solver, self.iterations, recompute=self.recompute, owner=self, scores_suffice=True
-        )
+            logits = shortcuts.with_fewer_labels(logits, filters, allowed, 0 if exactly else shortcuts.BUDGET)
+        problem, options = self._gather(logits, guide, filters), {"recompute": self.recompute, "scores_suffice": True}
+        with following_changes(guide.like) if allowed and not self.recompute else nullcontext():
+            state = iterate(problem, self.solver, self.iterations, owner=self, watch=None, **options)
         return logits, outcome_of(state, self.skip)
 
     def _filters(self, guide: Guide) -> list[Filter]:

@@ -136,15 +136,15 @@ class BilateralKernel(Kernel):
         batch, channels, _ = guide.levels.shape
         space = _in_pixels(self.sigma_space, "sigma_space", guide)
         color = _expanded(self.sigma_color, "sigma_color", channels, "channels", guide.like)
-        starts = guide.origin or [0] * len(guide.shape)
-        axes = [
-            torch.arange(a, a + n, device=space.device) / sigma
-            for a, n, sigma in zip(starts, guide.shape, space, strict=True)
-        ]
+        axes, starts = len(guide.shape), guide.origin or [0] * len(guide.shape)
         # The lattice depends on the order of the features: (x, y, colours) is pydensecrf's.
-        positions = [p.expand(batch, 1, *guide.shape) for p in reversed(torch.meshgrid(*axes, indexing="ij"))]
-        colours = (guide.levels / color[:, None]).unflatten(2, guide.shape)
-        return lattice_filter(torch.cat([*positions, colours], dim=1).flatten(2), guide.mask, self.normalization)
+        features = guide.levels.new_empty(batch, axes + channels, *guide.shape)
+        features[:, axes:] = guide.levels.unflatten(2, guide.shape)
+        for axis, (start, size) in enumerate(zip(starts, guide.shape, strict=True)):
+            positions = torch.arange(start, start + size, device=features.device, dtype=features.dtype)
+            features[:, axes - 1 - axis] = positions.view(-1, *[1] * (axes - 1 - axis))
+        sigmas = torch.cat([space.flip(0), color])[:, None]
+        return lattice_filter(features.flatten(2).div_(sigmas), guide.mask, self.normalization)
 
 
 class FeatureKernel(Kernel):

@@ -1,6 +1,8 @@
 """The dense CRF as a loss, for training from scribbles or boxes."""
 
+import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,11 +19,15 @@ from .kernels import BilateralKernel, Guide, Kernel, as_frozen_kernels
 
 def _pooled(planes: Tensor, guide: Guide, factor: int) -> Tensor:
     """The sums of (B,C,N) over blocks of factor pixels along each axis; blocks at the border may be partial."""
-    sums = planes.unflatten(2, guide.shape)
-    for axis, size in enumerate(guide.shape, start=2):
-        padding = (0, 0) * (sums.dim() - 1 - axis) + (0, -size % factor)
-        sums = nn.functional.pad(sums, padding).unflatten(axis, (-1, factor)).sum(axis + 1)
-    return sums.flatten(2)
+    *depth, height, width = (1, *guide.shape)
+    pool = partial(nn.functional.avg_pool2d, ceil_mode=True, divisor_override=1)
+    sums = pool(planes.reshape(-1, math.prod(depth), height, width), (min(factor, height), min(factor, width)))
+    for axis in reversed(range(1, len(depth))):
+        sums = pool(
+            sums.reshape(len(planes) * planes.shape[1] * math.prod(depth[:axis]), depth[axis], -1),
+            (min(factor, depth[axis]), 1),
+        )
+    return sums.reshape(*planes.shape[:2], -1)
 
 
 def _shrunk(x: Tensor, guide: Guide, factor: int) -> tuple[Tensor, Guide]:

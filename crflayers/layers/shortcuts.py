@@ -19,7 +19,7 @@ import torch
 from ..ops import backends
 from ..ops.filters import Filter
 from ..ops.structures import Logits
-from ..solvers.base import Solver
+from ..solvers.base import Shortcuts
 from .image_range import has_values
 
 BUDGET = 5e-4
@@ -44,17 +44,17 @@ def _fast_width(columns: int) -> int:
 
 @torch.no_grad()
 def with_fewer_labels(
-    logits: Logits, filters: Sequence[Filter], solver: Solver, budget: float, worst: float = math.inf
+    logits: Logits, filters: Sequence[Filter], allowed: Shortcuts, budget: float, worst: float = math.inf
 ) -> Logits:
     """For one image and BOUNDED filters. `budget` bounds the mean L1 error, and `worst` that of any one probability."""
-    allowed, labels = solver.shortcuts(logits.values), logits.values.shape[1]
+    labels = logits.values.shape[1]
     mixes = [f.weighting.mix for f in filters if f.weighting.mix is not None and f.weighting.mix.dim() == 1]
-    if allowed is None or not (allowed.are_exact or budget) or labels <= 2:
+    if not (allowed.are_exact or budget) or labels <= 2:
         return logits
     if not 0 < len(mixes) == len(filters) or not all((mix >= 0).all() for mix in mixes):
         return logits
     points = math.prod(logits.size) if logits.mask is None else max(1, int(logits.mask.sum()))
-    peaks, squares = backends.run("label_ratios", logits.values, logits).tolist()
+    peaks, squares = backends.run("label_ratios", logits.values, logits, not allowed.are_exact).tolist()
     weights, temperature = torch.stack(mixes).sum(0).tolist(), allowed.temperature.item()
     order = sorted(range(labels), key=peaks.__getitem__)
     dropped, error = 0, 0.0

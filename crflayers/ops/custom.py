@@ -70,16 +70,16 @@ def build_lattice(features: Tensor, mask: Tensor | None) -> Tensors:
 def _(features: Tensor, mask: Tensor | None) -> Tensors:
     batch, dims, points = features.shape
     shape, entries = (batch, points, dims + 1), batch * points * (dims + 1)
-    sizes: list[Any] = [entries, entries + 1, entries, 2]  # bounds, where sizes cannot be symbolic
+    sizes: list[Any] = [entries, entries, entries + 1, entries, 2]  # bounds, where sizes cannot be symbolic
     if is_fake(features) and (context := torch.library.get_ctx())._shape_env is not None:
-        sizes = [context.new_dynamic_size(min=least) for least in (0, 0, 2, 2)]
-    sources, offsets, vertices, cells = sizes
+        sizes = [context.new_dynamic_size(min=least) for least in (0, 0, 0, 2, 2)]
+    sources, source_weights, offsets, vertices, cells = sizes
     return [
         features.new_empty(shape),
         features.new_empty(shape, dtype=torch.int32),
         features.new_empty(shape, dtype=torch.uint8),
         features.new_empty(sources, dtype=torch.int32),
-        features.new_empty(sources),
+        features.new_empty(source_weights),
         features.new_empty(offsets, dtype=torch.int32),
         features.new_empty((dims + 1, 2, vertices), dtype=torch.int32),
         features.new_empty(cells, dtype=torch.int32),
@@ -117,14 +117,25 @@ def _(probe: Tensor | None, *arguments: object) -> Tensors:
     return [m.values.new_empty(shape) for shape in (m.values.shape, *sums)]
 
 
-@operator("(Tensor[] lattice, Tensor values, Tensor? pre, Tensor probe, bool transposed) -> Tensor")
-def vertex_products(lattice: Tensors, values: Tensor, pre: Tensor | None, probe: Tensor, transposed: bool) -> Tensor:
-    return run("vertex_products", values, Lattice(*lattice), values, pre, probe, transposed)
+@operator(f"(Tensor probe, {_MESSAGE}) -> Tensor")
+def grid_products(probe: Tensor, *arguments: object) -> Tensor:
+    return run("grid_products", probe, unflatten(*arguments), probe).contiguous()
 
 
-@register_fake(vertex_products)
-def _(lattice: Tensors, values: Tensor, pre: Tensor | None, probe: Tensor, transposed: bool) -> Tensor:
-    return values.new_empty(lattice[0].shape)
+@register_fake(grid_products)
+def _(probe: Tensor, *arguments: object) -> Tensor:
+    return probe.new_empty(probe.shape[:2])
+
+
+@operator(f"(Tensor gradient, {_MESSAGE}) -> (Tensor, Tensor, Tensor)")
+def lattice_geometry(gradient: Tensor, *arguments: object) -> tuple[Tensor, ...]:
+    return tuple(part.contiguous() for part in run("lattice_geometry", gradient, unflatten(*arguments), gradient))
+
+
+@register_fake(lattice_geometry)
+def _(gradient: Tensor, *arguments: object) -> tuple[Tensor, ...]:
+    weights = Leaves(*arguments[:LEAVES]).weights
+    return tuple(gradient.new_empty(shape) for shape in (weights.shape, weights.shape[:2], weights.shape[:2]))
 
 
 @operator("(Tensor scores, int activation) -> Tensor")

@@ -8,12 +8,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.autograd.forward_ad import unpack_dual
 from torch.library import Library, register_autograd
 
 
 def _without_autocast(device: torch.device) -> AbstractContextManager:
-    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+    is_on = device.type != "meta" and (torch.compiler.is_compiling() or torch.is_autocast_enabled(device.type))
+    return torch.autocast(device.type, enabled=False) if is_on else nullcontext()
 
 
 def full_precision(like: Tensor) -> AbstractContextManager:
@@ -30,7 +32,8 @@ def refuse_tracing() -> None:
 
 
 def _first_tensor(arguments: Any) -> Tensor:
-    return next(x for a in arguments for x in (a if isinstance(a, list) else [a]) if isinstance(x, Tensor))
+    """Only an operator's first argument may be a missing tensor."""
+    return arguments[1] if arguments[0] is None else arguments[0]
 
 
 class _Library(Library):
@@ -38,7 +41,8 @@ class _Library(Library):
 
     def impl(self, name: Any, kernel: Callable, dispatch_key: str = "", **options: Any) -> None:  # type: ignore[override]
         def without_tangents(keys: Any, *arguments: Any) -> Any:
-            if any(isinstance(a, Tensor) and unpack_dual(a).tangent is not None for a in arguments):
+            is_watched = getattr(forward_ad, "_current_level", 0) >= 0  # which saves a look at every tensor
+            if is_watched and any(isinstance(a, Tensor) and unpack_dual(a).tangent is not None for a in arguments):
                 raise NotImplementedError(
                     "crflayers' operators have no forward-mode derivative (jvp, jacfwd, forward_ad); use backward()"
                 )

@@ -66,14 +66,19 @@ def apply_filters(
     return base
 
 
-def _normalized(kernel: Lattice | Grid, totals: Tensor | None, real: Tensor | None, normalization: str) -> Filter:
-    """`totals` is K1, (B,N). `real` is the mask in floats, for a kernel that does not know it."""
-    if totals is None:
-        return Filter(kernel, Weighting(real, real))
+def _totals(kernel: Lattice | Grid, ones: Tensor) -> Tensor:
+    """K1, (B,N)."""
+    return apply_filters(ones[..., None], [Filter(kernel, Weighting())])[..., 0]
+
+
+def _scale(totals: Tensor, normalization: str) -> Tensor:
     totals = totals.clamp(min=1e-12)  # only a masked point's is zero
-    scale = totals.rsqrt() if normalization == "symmetric" else totals.reciprocal()
-    if real is not None:
-        scale = scale * real
+    return totals.rsqrt() if normalization == "symmetric" else totals.reciprocal()
+
+
+def _normalized(kernel: Lattice | Grid, scale: Tensor, real: Tensor | None, normalization: str) -> Filter:
+    """`real` is the mask in floats, for a kernel that does not know it."""
+    scale = scale.contiguous() if real is None else scale * real
     return Filter(
         kernel, Weighting(real if normalization == "row" else scale, real if normalization == "column" else scale)
     )
@@ -89,11 +94,10 @@ def lattice_filter(
     batch, dims, points = features.shape
     check_lattice_size(batch * points, dims)
     lattice = Lattice(*custom.build_lattice(features, mask))
-    totals = None
-    if check_normalization(normalization) != "none":
-        ones = features.new_ones(batch, points) if audible is None else audible
-        totals = apply_filters(ones[..., None], [Filter(lattice, Weighting())])[..., 0]
-    return _normalized(lattice, totals, audible, normalization)
+    if check_normalization(normalization) == "none":
+        return Filter(lattice, Weighting(audible, audible))
+    totals = _totals(lattice, features.new_ones(batch, points) if audible is None else audible)
+    return _normalized(lattice, _scale(totals, normalization), audible, normalization)
 
 
 def grid_filter(
@@ -108,8 +112,18 @@ def grid_filter(
     taps = (-0.5 * (distances / width).square()).exp().where(inside | width.isnan(), 0)
     grid = Grid(tuple(shape), sigma, taps, (inside.sum(1) - 1).clamp(min=0).int())
     real = None if mask is None else mask.to(sigma.dtype)
-    totals = None
-    if check_normalization(normalization) != "none":
-        ones = sigma.new_ones(batch, math.prod(shape)) if real is None else real
-        totals = apply_filters(ones[..., None], [Filter(grid, Weighting())])[..., 0]
-    return _normalized(grid, totals, real, normalization)
+    if check_normalization(normalization) == "none":
+        return Filter(grid, Weighting(real, real))
+    if real is None and not (sigma.requires_grad and torch.is_grad_enabled()):
+        return _normalized(grid, _separable_scale(grid, normalization).expand(batch, -1), None, normalization)
+    ones = sigma.new_ones(batch, math.prod(shape)) if real is None else real
+    return _normalized(grid, _scale(_totals(grid, ones), normalization), real, normalization)
+
+
+def _separable_scale(grid: Grid, normalization: str) -> Tensor:
+    """(1,N). Without a mask, a point's total is the product of its totals along the axes."""
+    scale, reached = grid.taps.new_ones(1), grid.taps.cumsum(1)
+    for axis, size in enumerate(grid.shape):
+        before = reached[axis, :size]
+        scale = (scale[:, None] * _scale(before + before.flip(0) - grid.taps[axis, 0], normalization)).flatten()
+    return scale[None]

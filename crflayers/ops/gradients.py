@@ -12,7 +12,7 @@ from torch import Tensor
 from . import custom
 from .custom import LEAVES, Leaves
 from .definition import differentiate, end_of_derivatives
-from .reference.filtering import mixed, scaled
+from .reference.filtering import mixed
 from .structures import IDENTITY, Grid, Lattice, Message, Weighting
 
 
@@ -74,7 +74,7 @@ def _message_backward(ctx: Any, gradient: Tensor) -> tuple:
     if needs.gain and m.base is not None:
         of["gain"] = (gradient * m.base).sum()
     if m.lattice and (needs.weights or needs.lattice_pre or needs.lattice_post):
-        of["weights"], of["lattice_pre"], of["lattice_post"] = _lattice_geometry(m, m.lattice, gradient)
+        of["weights"], of["lattice_pre"], of["lattice_post"] = _lattice_geometry(m, gradient)
     if m.grid and (needs.sigma or needs.grid_pre or needs.grid_post):
         of["sigma"], of["grid_pre"], of["grid_post"] = _grid_geometry(m, m.grid, gradient)
     wanted = Leaves(**{name: value for name, value in of.items() if getattr(needs, name)})
@@ -85,14 +85,10 @@ def _apply(m: Message) -> Tensor:
     return custom.message_adjoint(None, *custom.flatten(m))[0]
 
 
-def _lattice_geometry(m: Message, lattice: Lattice, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Gradients of the weights, pre and post. A weight acts twice: in the slice and in the splat."""
-    pre, post, _ = m.of_lattice
-    gradient = mixed(gradient, m.of_lattice.adjoint().mix)
-    in_slice = custom.vertex_products(list(lattice), m.values, pre, gradient, m.transposed)
-    in_splat = custom.vertex_products(list(lattice), gradient, post, m.values, not m.transposed)
-    of_weights = scaled(in_slice, post) + scaled(in_splat, pre)
-    return of_weights, (lattice.weights * in_splat).sum(-1), (lattice.weights * in_slice).sum(-1)
+def _lattice_geometry(m: Message, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Gradients of the weights, pre and post."""
+    unmixed = Message(m.values, lattice=m.lattice, of_lattice=m.of_lattice._replace(mix=None), transposed=m.transposed)
+    return custom.lattice_geometry(mixed(gradient, m.of_lattice.adjoint().mix), *custom.flatten(unmixed))
 
 
 def _grid_geometry(m: Message, grid: Grid, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -101,8 +97,7 @@ def _grid_geometry(m: Message, grid: Grid, gradient: Tensor) -> tuple[Tensor, Te
     gradient = mixed(gradient, m.of_grid.adjoint().mix)
 
     def products(probe: Tensor, values: Tensor, kernel: Grid, weighting: Weighting) -> Tensor:
-        filtered = _apply(Message(values, grid=kernel, of_grid=weighting))
-        return torch.linalg.vecdot(probe, filtered)
+        return custom.grid_products(probe, *custom.flatten(Message(values, grid=kernel, of_grid=weighting)))
 
     axes, distances = (torch.arange(size, device=gradient.device) for size in grid.taps.shape)
     slopes = grid.taps * (distances / grid.sigma[:, None]).square() / grid.sigma[:, None]
@@ -120,4 +115,5 @@ def _grid_geometry(m: Message, grid: Grid, gradient: Tensor) -> tuple[Tensor, Te
 differentiate(custom.build_lattice, _remember_lattice, _lattice_backward)
 differentiate(custom.activate, _remember_activation, _activation_backward)
 differentiate(custom.message, _remember_message, _message_backward)
-end_of_derivatives(custom.embedding_adjoint, custom.message_adjoint, custom.vertex_products, custom.activation_adjoint)
+end_of_derivatives(custom.embedding_adjoint, custom.message_adjoint, custom.activation_adjoint)
+end_of_derivatives(custom.grid_products, custom.lattice_geometry)

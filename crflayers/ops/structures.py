@@ -24,7 +24,7 @@ class Lattice(NamedTuple):
 
     An entry is one corner of one point. The M vertices are numbered in the order of their keys,
     over the whole batch. Masked points have weight zero on one extra vertex without neighbours.
-    `native` leaves `sources`, `source_weights` and `offsets` empty where its splat does not need them.
+    `native` usually leaves `source_weights` empty and has its own form of `sources`; see its lattice.h.
     """
 
     weights: Tensor  # (B,N,D) barycentric weights; the only differentiable field

@@ -14,6 +14,7 @@ from crflayers import (
     permutohedral_filter,
     project_simplex,
 )
+from crflayers.layers import shortcuts
 from crflayers.layers.image_range import IMAGENET_MEAN, IMAGENET_STD
 from crflayers.ops import exact_filter
 from tests.helpers import (
@@ -103,12 +104,13 @@ def test_defaults_help(solver):
 
 @pytest.mark.parametrize("solver", ["mf", "l2fw", "prox_adam"])
 @pytest.mark.parametrize("skip", [False, True])
-def test_the_fast_path_equals_the_general_one(solver, skip):
+def test_image_by_image_equals_the_whole_batch(solver, skip, monkeypatch):
     (logits, image), mask = random_input(7, (66, 65)), torch.rand(2, 66, 65) > 0.1
     logits[0, 1], logits[1, 2] = -math.inf, -1e30
     crf = DenseCRF(7, solver, skip=skip)
     with torch.no_grad():
         fast = crf(logits, image, mask)
+    monkeypatch.setattr(shortcuts, "MIN_POINTS", math.inf)
     close(fast.exp(), crf(logits, image, mask).exp(), 1e-4)
     assert torch.equal(fast.isfinite(), logits.isfinite())
 
@@ -117,25 +119,36 @@ def test_the_fast_path_equals_the_general_one(solver, skip):
 @pytest.mark.parametrize("solver", ["mf", "l2fw"])
 def test_huge_logits_stay_finite_and_keep_their_gradient(shape, solver):
     logits, image = random_input(3, shape)
-    output = DenseCRF(3, solver)((1000 * logits).requires_grad_(), image)
+    logits, crf = (1000 * logits).requires_grad_(), DenseCRF(3, solver)
+    output = crf(logits, image)
     assert output.isfinite().all()
     assert output.min() < -1000
+    torch.nn.functional.cross_entropy(output, logits.argmin(1), reduction="sum").backward()
+    assert logits.grad.gather(1, logits.argmin(1, keepdim=True)).median() == -1
 
 
 @BOTH_PATHS
 @pytest.mark.parametrize("solver", ["mf", "l2fw", "prox_adam", "fw"])
 @pytest.mark.parametrize("fault", ["nan", "inf", "all -inf", "nan image", "inf image"])
 @pytest.mark.parametrize("recording", [False, True])
-def test_non_finite_input_is_never_finite_garbage(shape, solver, fault, recording):
+def test_a_non_finite_pixel_is_nan_and_reaches_no_other(shape, solver, fault, recording):
     logits, image = random_input(12, shape)
     logits[:, 0] += 20
     (image if "image" in fault else logits)[0, slice(None) if "all" in fault else 2, 1, 1] = float(
         fault.replace("all ", "").split()[0]
     )
     with torch.set_grad_enabled(recording):
-        output = DenseCRF(12, solver, 2)(logits, image)
+        crf = DenseCRF(12, solver, 2)
+        output = crf(logits, image)
     assert output[0, :, 1, 1].isnan().all()
-    assert output[1].isfinite().all()
+    assert (~output.isfinite()).sum() == 12
+    assert (crf.predict(logits, image) == -1).nonzero().tolist() == [[0, 1, 1]]
+    if recording:  # a gradient scaler must see it
+        torch.nn.functional.cross_entropy(output, torch.ones(2, *shape, dtype=torch.long)).backward()
+        assert solver == "fw" or crf.kernels[0].weight.grad.isnan()
+    elif shape == (6, 7):
+        solution = crf.infer(logits, image)
+        assert (solution.marginals.isnan().sum(), solution.energy.isnan().tolist()) == (12, [True, False])
 
 
 @pytest.mark.parametrize(

@@ -91,3 +91,33 @@ def test_loss_prefers_the_true_boundaries_at_any_scale():
     for downscale in (1, 2):
         loss = DenseCRFLoss([BilateralKernel(20, 10, 1)], downscale=downscale)
         assert 0 <= loss(exact, image) < 0.7 * loss(exact.roll(5, -1), image)
+
+
+@pytest.mark.parametrize("kind", [PiecewiseConstantMFA, WeakMembraneMFA, GNC])
+def test_a_plain_call_keeps_few_signal_sized_tensors(kind):
+    signal, kept = torch.randn(1, 3, 16, 17), {}
+
+    def note(tensor):
+        if tensor.nbytes > signal.nbytes / 2:
+            kept[tensor.untyped_storage().data_ptr()] = tensor
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        assert kind()(signal).requires_grad
+    assert 0 < len(kept) < 50
+
+
+def test_a_nan_in_the_image_is_a_nan_loss():
+    logits, image = random_input()
+    image[0, 0, 0, 0] = torch.nan
+    assert DenseCRFLoss()(logits, image).isnan()
+
+
+@pytest.mark.parametrize("shape", [(7,), (2, 7), (5, 4, 7)])
+def test_downscaling_keeps_the_loss_of_an_image_of_whole_blocks(shape):
+    logits, image = random_input(3, shape)
+    large = [logits, image]
+    for axis, size in enumerate(shape, start=2):  # the last block of each axis is partial
+        large = [x.repeat_interleave(3, axis).narrow(axis, 0, 3 * size - 2) for x in large]
+    small = DenseCRFLoss([BilateralKernel(2, 90, 1)])(logits, image)
+    close(DenseCRFLoss([BilateralKernel(6, 90, 1)], downscale=3)(*large), small, 1e-4)

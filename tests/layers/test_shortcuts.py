@@ -4,7 +4,9 @@ import pytest
 import torch
 
 from crflayers import DenseCRF, solvers
+from crflayers.io.settings import PRESETS
 from crflayers.layers import dense, shortcuts
+from crflayers.ops import native
 from tests.helpers import all_close, outputs_and_gradients, random_input, scene, wide_kernels
 
 
@@ -55,6 +57,26 @@ def test_gradients_are_exact(selections, skip):
     )
     all_close(*(outputs_and_gradients(crf, logits, image / 255) for crf in layers))
     assert selections[0] <= 12
+
+
+@pytest.mark.parametrize("preset", ["readme", "deeplab"])
+@pytest.mark.parametrize(
+    ("classes", "masked", "normalization"), [(2, 0, "symmetric"), (5, 1, "symmetric"), (5, 0, "row")]
+)
+@torch.no_grad()
+def test_following_the_changes_equals_whole_passes(preset, classes, masked, normalization, monkeypatch):
+    kernels = [kernel | {"normalization": normalization, "weight": 2} for kernel in PRESETS[preset]["kernels"]]
+    logits, image, _ = scene(3, 131)
+    inputs = 0.2 * logits[:, :classes], image, *[torch.rand(1, 131, 131) > 0.2] * masked
+    called, call = [], native.c.call
+    monkeypatch.setattr(native.c, "call", lambda name, *arguments: called.append(name) or call(name, *arguments))
+    followed, whole, early = (
+        DenseCRF(classes, "l2fw", steps, kernels, skip=False, shortcuts=on)(*inputs).exp()
+        for steps, on in ((9, True), (9, False), (3, False))
+    )
+    assert called.count("crf_follow_changes") == 7
+    assert (followed - whole).abs().max() < 2e-3 and (followed - whole).abs().mean() < 1e-6
+    assert ((early == 1) & (whole < 0.99)).any()  # so pixels that had been certain were overturned
 
 
 class Restless(solvers.MeanField):

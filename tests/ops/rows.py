@@ -30,7 +30,7 @@ def same(found, expected):
 
 def compare_gather_and_scatter(backend, case):
     logits, are_scores, skip, labels_last = case
-    same(backend.label_ratios(logits), reference.label_ratios(logits))
+    same(backend.label_ratios(logits, are_scores), reference.label_ratios(logits, are_scores))
     (scores, marginals), (expected, expected_marginals) = backend.gather(logits), reference.gather(logits)
     same(scores.clamp(min=-50), expected.clamp(min=-50))
     same(marginals, expected_marginals)
@@ -40,7 +40,8 @@ def compare_gather_and_scatter(backend, case):
     result = backend.scatter(logits, outcome, labels_last)
     same(result, reference.scatter(logits, outcome, False))
     best, labels = result.max(1)
-    assert torch.equal(backend.scatter_labels(logits, outcome), labels.masked_fill(best.isnan(), -1))
+    fair = best.isnan() | (logits.kept is None or torch.isin(labels, logits.kept))
+    assert torch.equal(backend.scatter_labels(logits, outcome)[fair], labels.masked_fill(best.isnan(), -1)[fair])
 
     if not logits.rest_temperature:
         of_rows = torch.randn(2, *scores.shape, device=scores.device)

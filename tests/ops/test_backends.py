@@ -1,6 +1,7 @@
 import gc
 import multiprocessing
 import resource
+import signal
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,13 @@ from torch.utils.data import DataLoader
 
 from crflayers import DenseCRF, gaussian_filter, use_backend
 from crflayers.ops import backends, native
+from crflayers.ops.structures import Message
 from tests.helpers import python, scene
+
+
+def resident():
+    with open("/proc/self/statm") as file:
+        return int(file.read().split()[1]) * resource.getpagesize()
 
 
 @torch.no_grad()
@@ -41,6 +48,57 @@ def test_the_device_picks_the_back_end_and_users_override_it(monkeypatch):
         assert backends.select(cpu)[0] == "native"
     with pytest.raises(ValueError, match="torch, native, triton"), use_backend("cuda"):
         pass
+
+
+def test_overlapping_overrides_in_two_threads_each_hold_and_both_end():
+    cpu, (entered, left), seen = torch.device("cpu"), (threading.Event(), threading.Event()), []
+
+    def other():
+        with use_backend("native"):
+            entered.set()
+            left.wait(10)
+            seen.append(backends.select(cpu)[0])
+
+    thread = threading.Thread(target=other)
+    with use_backend("torch"):
+        thread.start()
+        entered.wait(10)
+        seen.append(backends.select(cpu)[0])
+    left.set()
+    thread.join()
+    assert [*seen, backends.select(cpu)[0]] == ["torch", "native", "native"]
+
+
+def test_an_interrupt_during_a_lattice_build_stays_an_interrupt():
+    features, previous = 30 * torch.rand(1, 5, 1_000_000), signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            signal.setitimer(signal.ITIMER_REAL, 0.1)
+            while True:
+                native.build_lattice(features, None)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+
+
+def test_threads_share_one_bound_on_idle_working_memory():
+    """Each of the four threads needs 200 MB for the vertices, and stays alive."""
+    features, done = 300 * torch.rand(1, 2, 130_000), threading.Barrier(5)
+    m = Message(torch.ones(1, 130_000, 64), lattice=native.build_lattice(features, None))
+    native.message(m)
+    before, turn = resident(), threading.Lock()
+
+    def work():
+        with turn:
+            native.message(m)
+        done.wait(60), done.wait(60)
+
+    for _ in range(4):
+        threading.Thread(target=work).start()
+    done.wait(60)
+    grown = resident() - before
+    done.wait(60)
+    assert grown < 200e6
 
 
 def test_without_the_compiled_library_torch_serves_with_one_warning(tmp_path):
@@ -121,10 +179,6 @@ def test_a_call_leaves_no_tensor_to_the_garbage_collector():
 
 
 def test_hundreds_of_calls_do_not_grow():
-    def resident():
-        with open("/proc/self/statm") as file:
-            return int(file.read().split()[1]) * resource.getpagesize()
-
     crf, (logits, image, _) = DenseCRF(5, iterations=1), scene(size=240)
     with torch.no_grad():
         for call in range(300):

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 from crflayers import DenseCRF, gaussian_filter, permutohedral_filter, project_simplex, use_backend
 from crflayers.ops import native, reference
+from crflayers.ops.filters import apply_filters, grid_filter, lattice_filter
+from crflayers.ops.structures import PROJECTION, Message, Weighting
 from tests.helpers import all_close, close, outputs_and_gradients, random_input, scene, wide_kernels
 from tests.ops.rows import compare_gather_and_scatter, random_logits
 
@@ -47,7 +49,7 @@ def test_lattices_are_identical(seed, dims, points, spread, masked):
     ).round() / 4  # with many ties
     mask = torch.rand(features[:, 0].shape) > 0.4 if masked else None
     found, expected = native.build_lattice(features, mask), reference.build_lattice(features, mask)
-    for name in ("vertices", "ranks", "neighbours", *(["sources", "offsets"] if len(found.sources) else [])):
+    for name in ("vertices", "ranks", "neighbours", *(["sources", "offsets"] if len(found.source_weights) else [])):
         assert torch.equal(getattr(found, name), getattr(expected, name)), name
     close(found.weights, expected.weights, 1e-6)
 
@@ -74,6 +76,64 @@ def test_projection_and_gradient(seed, count, points, scale):
     close(found[0], expected[0])
     same_support = ((found[0] > 0) == (expected[0] > 0)).all(-1)
     close(found[1][same_support], expected[1][same_support])
+
+
+@given(
+    seeds, channels, st.integers(1, 50), st.integers(1, 90), st.sampled_from([0.3, 1.5, 40]), st.sampled_from([0.3, 9])
+)
+def test_a_message_follows_from_the_last(seed, count, height, width, sigma, spread):
+    torch.manual_seed(seed)
+    points = height * width
+    filters = [
+        lattice_filter(spread * torch.rand(1, 5, points)).mixed_by(4 * torch.randn(count)),
+        grid_filter(1, (height, width), torch.full([2], sigma)).mixed_by(4 * torch.randn(count)),
+    ]
+    base, sequence = 3 * torch.randn(1, points, count), [torch.rand(1, points, count)]
+    for share in (0.03, 0.03, 0, 0.5, 0.01):
+        sequence.append(sequence[-1].where(torch.rand(1, points, 1) >= share, 4 * torch.randn_like(base)))
+
+    def messages():
+        return [apply_filters(x, filters, base=base, gain=torch.tensor(0.7), activation=PROJECTION) for x in sequence]
+
+    with native.following_changes():
+        followed = messages()
+    all_close(followed, messages())
+
+
+@given(seeds, channels, shapes, st.sampled_from([0, 0.004, 0.1]))
+def test_gradients_that_are_mostly_zero(seed, count, shape, share):
+    torch.manual_seed(seed)
+    (values, features), sigmas = random_input(count, shape), 0.5 + torch.rand(len(shape))
+    few = torch.rand(2, 1, *shape) < share
+
+    def filtered(values, features, sigmas):
+        return few * (permutohedral_filter(values, features) + gaussian_filter(values, sigmas))
+
+    all_close(*on_both(lambda: with_gradients(filtered, values, 4 * features, sigmas)), 2e-3)
+
+
+def test_a_lattice_of_many_stretches_and_long_keys():
+    for scale in (3, 200):
+        values, features = random_input(3, (9000,), channels=5)
+        mask = torch.rand(2, 9000) > 0.1
+        close(*on_both(lambda v=values, f=scale * features, m=mask: permutohedral_filter(v, f, mask=m)), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"base": torch.ones(1, 6, 2, dtype=torch.bfloat16)},
+        {"base": torch.ones(1, 5, 2)},
+        {"values": torch.ones(1, 7, 2)},
+        {"of_lattice": Weighting(mix=torch.ones(3))},
+        {"of_lattice": Weighting(pre=torch.ones(1, 6, dtype=torch.float64))},
+        {"base": torch.ones(1, 6, 2, device="meta")},
+    ],
+)
+def test_no_address_is_taken_of_the_wrong_tensor(wrong):
+    m = Message(torch.ones(1, 6, 2), lattice=native.build_lattice(torch.rand(1, 2, 6), None))
+    with pytest.raises(TypeError, match="a native kernel needs"):
+        native.message(m._replace(**wrong))
 
 
 @given(seeds, channels, shapes, st.data())

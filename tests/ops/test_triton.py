@@ -2,6 +2,7 @@
 
 import copy
 import math
+import random
 import warnings
 
 import pytest
@@ -20,6 +21,7 @@ from crflayers import (
 )
 from crflayers.ops import backends, reference
 from tests.helpers import ROOT, all_close, close, outputs_and_gradients, python, random_input
+from tests.ops.rows import compare_gather_and_scatter, random_logits
 
 pytest.importorskip("triton")
 from crflayers.ops import triton as backend
@@ -51,6 +53,13 @@ def test_layer_matches_the_reference(classes, features, shape, solver, compatibi
     logits, image = random_input(classes, shape, channels=2 if features == 2 else features - 2)
     image = image if learn == "all" else (255 * image).byte() if features > 2 else image
     all_close(*compare(outputs_and_gradients, crf, logits, image, torch.rand(2, *shape) > 0.2))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_gather_and_scatter(seed):
+    choose = random.Random(seed).choice
+    logits, *flags = random_logits(choose([2, 21]), choose([(37,), (5, 9), (3, 4, 3)]), choose, DEVICE)
+    compare_gather_and_scatter(backend, (logits._replace(kept=None, rest_temperature=0), *flags))
 
 
 @pytest.mark.parametrize(("dims", "spread"), [(1, 2), (5, 1), (9, 1e4)])

@@ -79,8 +79,8 @@ class DenseCRF:
 
     def setUnaryEnergy(self, u: ArrayLike, f: ArrayLike | None = None) -> None:
         energy = np.asarray(u) if f is None else np.asarray(u) @ np.asarray(f)
-        logits = self._planes(energy, "the unary energy").neg_()
-        if not logits.amax(1).isfinite().all():
+        logits = self._planes(energy, "the unary energy", sign=-1)
+        if not logits.sum().isfinite() and not logits.amax(1).isfinite().all():
             raise ValueError("the unary energy holds NaN or -inf, or is +inf for every label of a point")
         self._logits = logits
 
@@ -132,25 +132,27 @@ class DenseCRF:
     def _solve(self, iterations: int, start: Tensor | None = None) -> np.ndarray:
         logits, solver = self._given(), MeanField()
         with holding_scratch(logits.values):
-            if iterations and start is None and self._is_bounded and shortcuts.are_worthwhile(logits):
-                logits = shortcuts.with_fewer_labels(logits, self._filters, solver, _MEAN_ERROR, _WORST_ERROR)
+            allowed = solver.shortcuts(logits.values) if iterations and start is None else None
+            if allowed and self._is_bounded and shortcuts.are_worthwhile(logits):
+                logits = shortcuts.with_fewer_labels(logits, self._filters, allowed, _MEAN_ERROR, _WORST_ERROR)
             problem = gather(logits, self._filters)
             if start is not None:
                 problem.start_marginals = start
             outcome = outcome_of(iterate(problem, solver, iterations, scores_suffice=True))
             return scatter(logits, outcome, labels_last=True).exp_()[0, :, : self._points].numpy()
 
-    def _padded(self, array: np.ndarray) -> Tensor:
+    def _padded(self, array: np.ndarray, sign: int = 1) -> Tensor:
         """(1, rows, points + extra) from (rows, points)."""
         padded = np.empty((1, len(array), self._points + self._extra), np.float32)
-        padded[0, :, : self._points], padded[0, :, self._points :] = array, 0
+        np.multiply(array, np.float32(sign), out=padded[0, :, : self._points], casting="unsafe")
+        padded[0, :, self._points :] = 0
         return torch.from_numpy(padded)
 
-    def _planes(self, array: ArrayLike, what: str) -> Tensor:
+    def _planes(self, array: ArrayLike, what: str, sign: int = 1) -> Tensor:
         array = np.asarray(array)
         if array.shape != (self._labels, self._points):
             raise ValueError(f"Bad shape for {what}: need {(self._labels, self._points)}, got {array.shape}")
-        return self._padded(array)
+        return self._padded(array, sign)
 
     def _affinity(self, compat: ArrayLike) -> Tensor:
         """A number rewards agreement, whereas vectors and matrices are costs."""
@@ -201,5 +203,6 @@ class DenseCRF2D(DenseCRF):
         features = np.empty((1, len(rows), self._points + self._extra), np.float32)
         features[..., self._points :] = 0
         for feature, row, sigma in zip(features[0], rows, sigmas, strict=True):
-            feature[: self._points].reshape(height, width)[:] = row.astype(np.float32) / sigma
+            target = feature[: self._points].reshape(height, width)
+            np.divide(row, sigma, out=target, dtype=np.float32, casting="unsafe")
         return torch.from_numpy(features)

@@ -10,16 +10,16 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from ..reference import embedding_adjoint
-from ..structures import Lattice, Logits, Message, Outcome, Weighting, feature_bounds, feature_scales, is_labels_last
-from . import buffers
+from ..structures import Lattice, Logits, Message, Outcome, feature_bounds, feature_scales, is_labels_last
+from . import buffers, history
 from . import library as c
 from .addresses import Addresses
 from .buffers import empty
+from .history import following_changes
 
 description = f"C++ kernels for {c.instruction_set}"
 
-__all__ = ["embedding_adjoint"]
+__all__ = ["following_changes"]
 
 
 @contextmanager
@@ -49,9 +49,9 @@ def build_lattice(features: Tensor, mask: Tensor | None) -> Lattice:
     allocate("weights", shape, torch.float32)
     allocate("vertices", shape)
     allocate("ranks", shape, torch.uint8)
-    allocate("sources", [entries])
+    # These have room for a vertex per entry. Pages that are never touched cost nothing.
+    allocate("sources", [2 * entries + 4])
     allocate("source_weights", [entries], torch.float32)
-    # These two have room for a vertex per entry. Pages that are never touched cost nothing.
     allocate("offsets", [entries + 1])
     room = entries + 1, c.library.crf_key_words(ctypes.byref(given))
     keys = at(empty(room, torch.int64), room, torch.int64)
@@ -59,10 +59,18 @@ def build_lattice(features: Tensor, mask: Tensor | None) -> Lattice:
     allocate("neighbours", (dims + 1, 2, lattice.vertex_count))
     allocate("cells", [lattice.vertex_count + 1])
     c.call("crf_link_vertices", given, lattice, keys)
-    used = {"cells": lattice.cell_count + 1, "offsets": lattice.vertex_count + 1}
-    if not lattice.source_count:
-        used |= {"sources": 0, "source_weights": 0, "offsets": 0}
-    return Lattice(**arrays | {name: arrays[name][:size].clone() for name, size in used.items()})
+    used = {"sources": lattice.source_count, "offsets": lattice.vertex_count + 1, "cells": lattice.cell_count + 1}
+    arrays |= {name: arrays[name][:size].data for name, size in used.items()}
+    return Lattice(**arrays | ({} if lattice.source_weights else {"source_weights": empty([0])}))
+
+
+def embedding_adjoint(weight_gradient: Tensor, ranks: Tensor) -> Tensor:
+    at, (batch, points, corners) = Addresses(), ranks.shape
+    out = empty((batch, corners - 1, points))
+    scales = at(feature_scales(corners - 1, out), [corners - 1])
+    given = at(weight_gradient, ranks.shape), at(ranks, ranks.shape, torch.uint8)
+    c.call("crf_embedding_adjoint", c.Features(None, None, scales, None, None, *out.shape), *given, at(out, out.shape))
+    return out
 
 
 def _run(kernel: str, m: Message, shape: Sequence[int], probe: Tensor | None = None) -> Tensor:
@@ -74,7 +82,12 @@ def _run(kernel: str, m: Message, shape: Sequence[int], probe: Tensor | None = N
 
 
 def message(m: Message) -> Tensor:
-    return _run("crf_message", m, m.values.shape)
+    followed = history.follow(m)
+    return _run("crf_message", m, m.values.shape) if followed is None else followed
+
+
+def grid_products(m: Message, probe: Tensor) -> Tensor:
+    return _run("crf_grid_products", m._replace(activation=c.PRODUCTS), m.values.shape[:2], probe)
 
 
 def correlated_message(m: Message, probe: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -88,9 +101,12 @@ def correlated_message(m: Message, probe: Tensor) -> tuple[Tensor, Tensor, Tenso
     return out, of_lattice, of_grid
 
 
-def vertex_products(lattice: Lattice, values: Tensor, pre: Tensor | None, probe: Tensor, transposed: bool) -> Tensor:
-    m = Message(values, lattice=lattice, of_lattice=Weighting(pre), transposed=transposed)
-    return _run("crf_vertex_products", m, lattice.weights.shape, probe)
+def lattice_geometry(m: Message, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    assert m.lattice is not None
+    at, points = Addresses(), m.values.shape[:2]
+    results = empty((*points, len(m.lattice.neighbours))), empty(points), empty(points)
+    c.call("crf_lattice_geometry", at.message(m, gradient), *(at(result, result.shape) for result in results))
+    return results
 
 
 def activate(scores: Tensor, activation: int) -> Tensor:
@@ -106,9 +122,9 @@ def _empty_planes(logits: Logits, labels_last: bool) -> Tensor:
     return empty((batch, points, labels)).mT if labels_last else empty((batch, labels, points))
 
 
-def label_ratios(logits: Logits) -> Tensor:
+def label_ratios(logits: Logits, with_squares: bool) -> Tensor:
     at, ratios = Addresses(), empty((2, logits.values.shape[1]))
-    c.call("crf_label_ratios", at.logits(logits), at(ratios, ratios.shape))
+    c.call("crf_label_ratios", at.logits(logits), with_squares, at(ratios, ratios.shape))
     return ratios
 
 

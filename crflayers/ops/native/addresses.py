@@ -28,8 +28,10 @@ class Addresses:
                 f"a native kernel needs {dtype} {tuple(shape)} on the CPU, "
                 f"but got {tensor.dtype} {tuple(tensor.shape)} on {tensor.device}"
             )
-        self._tensors.append(tensor.resolve_neg().contiguous())
-        return c_void_p(self._tensors[-1].data_ptr())
+        if not tensor.is_contiguous() or tensor.is_neg():
+            tensor = tensor.resolve_neg().contiguous()
+        self._tensors.append(tensor)
+        return c_void_p(tensor.data_ptr())
 
     def planes(self, planes: Tensor, shape: Sequence[int]) -> c_void_p:
         """Of (B,C,N) values that are stored as such or, if `is_labels_last`, as (B,N,C)."""
@@ -38,14 +40,17 @@ class Addresses:
 
     def lattice(self, lattice: Lattice, batch: int, points: int) -> c.Lattice:
         corners, _, count = lattice.neighbours.shape
-        entries, sources = (batch, points, corners), batch * points * corners if len(lattice.sources) else 0
+        entries, sources = (batch, points, corners), len(lattice.sources)
+        is_weighted = len(lattice.source_weights) > 0
+        if sources != math.prod(entries) if is_weighted else sources <= math.prod(entries) // 2:
+            raise TypeError(f"{sources} sources do not fit a lattice of {entries} entries")
         return c.Lattice(
             *(batch * points, corners, count, len(lattice.cells) - 1, sources),
             vertices=self(lattice.vertices, entries, torch.int32),
             weights=self(lattice.weights, entries),
             sources=self(lattice.sources, [sources], torch.int32),
-            source_weights=self(lattice.source_weights, [sources]),
-            offsets=self(lattice.offsets, [count + 1 if sources else 0], torch.int32),
+            source_weights=self(lattice.source_weights if is_weighted else None, [sources]),
+            offsets=self(lattice.offsets, [count + 1], torch.int32),
             neighbours=self(lattice.neighbours, (corners, 2, count), torch.int32),
             cells=self(lattice.cells, [len(lattice.cells)], torch.int32),
         )
@@ -54,7 +59,8 @@ class Addresses:
         missing, radii, longest = 3 - len(grid.shape), grid.radii.tolist(), max(grid.shape)
         if math.prod(grid.shape) != points or not all(0 <= r < n for r, n in zip(radii, grid.shape, strict=True)):
             raise TypeError(f"a grid {grid.shape} with radii {radii} does not fit {points} points")
-        taps = [self(_UNIT_TAP, [1])] * missing + [self(grid.taps[axis], [longest]) for axis in range(len(radii))]
+        first = self(grid.taps, (len(radii), longest)).value or 0
+        taps = [self(_UNIT_TAP, [1]).value] * missing + [first + 4 * longest * axis for axis in range(len(radii))]
         return c.Grid((1,) * missing + tuple(grid.shape), (0,) * missing + tuple(radii), tuple(taps))
 
     def weighting(self, w: Weighting, rows: Sequence[int]) -> c.Weighting:
@@ -69,6 +75,7 @@ class Addresses:
             *(self(tensor, rows) for tensor in (m.values, m.base, probe, None)),
             None if m.lattice is None else ctypes.pointer(self.lattice(m.lattice, batch, points)),
             None if m.grid is None else ctypes.pointer(self.grid(m.grid, points)),
+            None,
             *(self.weighting(w, rows) for w in (m.of_lattice, m.of_grid)),
             *(*rows, m.transposed, m.activation),
             1.0 if m.gain is None else m.gain.item(),

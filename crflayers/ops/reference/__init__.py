@@ -1,7 +1,7 @@
 """The `torch` back end: plain PyTorch for any device and dtype, against which the others are tested."""
 
 from .embedding import embedding_adjoint
-from .filtering import correlated_message, message, vertex_products
+from .filtering import correlated_message, grid_products, lattice_geometry, message
 from .indexing import build_lattice
 from .labels import gather, gather_adjoint, label_ratios, scatter, scatter_adjoint, scatter_labels
 from .simplex import activate, activation_adjoint
@@ -16,10 +16,11 @@ __all__ = [
     "embedding_adjoint",
     "gather",
     "gather_adjoint",
+    "grid_products",
     "label_ratios",
+    "lattice_geometry",
     "message",
     "scatter",
     "scatter_adjoint",
     "scatter_labels",
-    "vertex_products",
 ]

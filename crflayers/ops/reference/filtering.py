@@ -1,6 +1,6 @@
 """The lattice filter, the separable filter, and the message that combines them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -51,6 +51,15 @@ def vertex_products(lattice: Lattice, values: Tensor, pre: Tensor | None, probe:
     return torch.stack([(corner * probe).sum(-1) for corner in corners], dim=-1)
 
 
+def lattice_geometry(m: Message, gradient: Tensor, products: Callable = vertex_products) -> tuple[Tensor, ...]:
+    """The gradients of the weights, pre and post of an unmixed filter. A weight acts in the slice and in the splat."""
+    assert m.lattice is not None
+    weights, (pre, post, _) = m.lattice.weights, m.of_lattice
+    in_slice = products(m.lattice, m.values, pre, gradient, m.transposed)
+    in_splat = products(m.lattice, gradient, post, m.values, not m.transposed)
+    return scaled(in_slice, post) + scaled(in_splat, pre), (weights * in_splat).sum(-1), (weights * in_slice).sum(-1)
+
+
 def grid_filter(grid: Grid, values: Tensor) -> Tensor:
     result = values.unflatten(1, grid.shape)
     for axis, (taps, radius) in enumerate(zip(grid.taps, grid.radii.tolist(), strict=True), start=1):
@@ -81,6 +90,11 @@ def _combined(m: Message, parts: dict[str, tuple[Tensor, Weighting]]) -> Tensor:
 
 def message(m: Message) -> Tensor:
     return _combined(m, _filtered(m))
+
+
+def grid_products(m: Message, probe: Tensor) -> Tensor:
+    """(B,N): the inner product of each row of an unmixed grid filter with that of `probe`."""
+    return torch.linalg.vecdot(probe, message(m))
 
 
 def correlated_message(m: Message, probe: Tensor) -> tuple[Tensor, Tensor, Tensor]:

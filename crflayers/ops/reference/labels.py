@@ -45,11 +45,11 @@ def _among(others: Tensor, rows: Tensor, logits: Logits) -> Tensor:
     return rows.mT if logits.kept is None else others.index_copy(1, logits.kept, rows.mT[:, : len(logits.kept)])
 
 
-def label_ratios(logits: Logits) -> Tensor:
-    """(2,C): each label's probability over the best label's; its maximum and its sum of squares at real points."""
+def label_ratios(logits: Logits, with_squares: bool) -> Tensor:
+    """(2,C): each label's probability over the best one's; its maximum at real points, and its sum of squares or 0."""
     prior = _prior(logits)
     ratios = (prior.log_probs - prior.log_probs.amax(1, keepdim=True)).exp() * prior.real
-    return torch.stack([ratios.amax((0, 2)), ratios.square().sum((0, 2))])
+    return torch.stack([ratios.amax((0, 2)), ratios.square().sum((0, 2)) * with_squares])
 
 
 def gather(logits: Logits) -> tuple[Tensor, Tensor]:
@@ -116,6 +116,6 @@ def scatter_adjoint(logits: Logits, outcome: Outcome, gradient: Tensor) -> tuple
 
 
 def scatter_labels(logits: Logits, outcome: Outcome) -> Tensor:
-    """(B,N) int64: the first of the likeliest labels under `scatter`."""
+    """(B,N) int64: the first of the likeliest labels under `scatter`. At real points, that must be a kept one."""
     best, labels = scatter(logits, outcome, False).max(1)
     return labels.masked_fill(best.isnan(), NO_LABEL)

@@ -10,7 +10,7 @@ import torch
 import triton
 from torch import Tensor
 
-from ..reference import indexing, label_ratios
+from ..reference import filtering, indexing, label_ratios
 from ..reference.filtering import correlation, mixed
 from ..structures import IDENTITY, Grid, Lattice, Message, Weighting, feature_scales, slice_gain
 from .kernels import embedding, simplex
@@ -60,7 +60,7 @@ def embedding_adjoint(weight_gradient: Tensor, ranks: Tensor) -> Tensor:
 
 
 def _blurred(lattice: Lattice, values: Tensor, pre: Tensor | None, transposed: bool) -> Tensor:
-    if len(lattice.sources) == 0:
+    if len(lattice.source_weights) == 0:
         raise ValueError("this lattice was built by the native back end; run the backward pass on the same one")
     (corners, _, count), channels, fan = lattice.neighbours.shape, values.shape[-1], lattice_kernels.FAN.value
     blocks, groups = len(lattice.sources) // fan, len(lattice.sources) // fan**2
@@ -84,6 +84,10 @@ def vertex_products(lattice: Lattice, values: Tensor, pre: Tensor | None, probe:
     arguments = _blurred(lattice, values, pre, transposed), lattice.vertices, probe, out, out.numel(), corners, channels
     on_tiles(lattice_kernels.vertex_products, out.numel(), channels, *arguments, slice_gain(corners), whole_rows=True)
     return out
+
+
+def lattice_geometry(m: Message, gradient: Tensor) -> tuple[Tensor, ...]:
+    return filtering.lattice_geometry(m, gradient, vertex_products)
 
 
 def _all_but_last_axis(grid: Grid, values: Tensor, pre: Tensor | None) -> tuple[Tensor, Tensor | None]:
@@ -135,6 +139,10 @@ def message(m: Message) -> Tensor:
     if m.values.shape[-1] > MAX_COLUMNS:
         return activate(_fused(m._replace(activation=IDENTITY)), m.activation)
     return _fused(m)
+
+
+def grid_products(m: Message, probe: Tensor) -> Tensor:
+    return torch.linalg.vecdot(probe, message(m))
 
 
 def correlated_message(m: Message, probe: Tensor) -> tuple[Tensor, Tensor, Tensor]:

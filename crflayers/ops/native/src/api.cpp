@@ -1,7 +1,9 @@
 // The C interface that crflayers/ops/native/library.py calls. It knows neither Python nor torch.
 // Functions return 0, or 1 when memory ran out.
 #include "build.h"
+#include "changes.h"
 #include "gather.h"
+#include "geometry.h"
 #include "link.h"
 #include "message.h"
 #include "scatter.h"
@@ -67,19 +69,29 @@ EXPORT int crf_message(const Message* message, int threads) {
   return guarded([&] { pass_message(*message, threads); });
 }
 
-EXPORT int crf_vertex_products(const Message* m, int threads) {
-  return guarded([&] {
-    const BlurredVertices vertices(*m->lattice, m->values, m->of_lattice.pre, m->channels, m->transposed, threads);
-    parallel_ranges(threads, m->lattice->points, 4096, [&](i64 begin, i64 end) { vertices.products(m->probe, begin, end, m->out); });
-  });
+EXPORT int crf_follow_changes(const Message* message, const float* previous, int threads) {
+  return guarded([&] { follow_changes(*message, previous, threads); });
+}
+
+EXPORT int crf_grid_products(const Message* message, int threads) {
+  return guarded([&] { grid_products(*message, threads); });
+}
+
+EXPORT int crf_lattice_geometry(const Message* message, float* of_weights, float* of_pre, float* of_post, int threads) {
+  return guarded([&] { lattice_geometry(*message, threads, of_weights, of_pre, of_post); });
+}
+
+EXPORT int crf_embedding_adjoint(const Features* features, const float* of_weights, const uint8_t* ranks, float* out,
+                                 int threads) {
+  return guarded([&] { embedding_adjoint(*features, of_weights, ranks, threads, out); });
 }
 
 EXPORT int crf_activation_adjoint(const Message* m, int threads) {
   return guarded([&] { activation_adjoint(m->values, m->probe, m->batch * m->points, m->channels, m->activation, threads, m->out); });
 }
 
-EXPORT int crf_label_ratios(const Logits* logits, float* ratios, int threads) {
-  return guarded([&] { label_ratios(*logits, threads, ratios); });
+EXPORT int crf_label_ratios(const Logits* logits, int with_squares, float* ratios, int threads) {
+  return guarded([&] { label_ratios(*logits, with_squares, threads, ratios); });
 }
 
 EXPORT int crf_gather(const Logits* logits, float* scores, float* marginals, int threads) {

@@ -1,5 +1,7 @@
 // Blur and slice. Vertex arrays keep a row of zeros at index -1, for missing neighbours.
 #pragma once
+#include <functional>
+
 #include "splat.h"
 
 class VertexRows {
@@ -14,18 +16,18 @@ class VertexRows {
   Scratch<float> memory;
 };
 
-// out[v - begin] = own + (below + above) / 2, where vertex v is row v - origin of `in`.
-inline void blur(const Lattice& lattice, i64 axis, const float* in, i64 origin, i64 channels, i64 begin, i64 end, float* out) {
+// out[v - begin] = own + (below + above) / 2, where vertex v is row v - origin of `in`. Without SHIFTED, origin is 0.
+template <bool SHIFTED>
+void blur(const Lattice& lattice, i64 axis, const float* in, i64 origin, i64 channels, i64 begin, i64 end, float* out) {
   const i32 *below = lattice.neighbours + axis * 2 * lattice.vertex_count, *above = below + lattice.vertex_count;
   const i64 block = channels > 4 * LANES ? 64 : end - begin;  // long rows take several panels each
   for (i64 first = begin; first < end; first += block)
     for_panels(channels, [=](auto panel) {
       using P = decltype(panel);
       const i64 pitch = P::pitch(channels);
-      for (i64 v = first, stop = std::min(end, first + block); v < stop; ++v) {
-        const float* own = in + (v - origin) * pitch;
-        const float* left = in + std::max<i64>(below[v] - origin, -1) * pitch;
-        const float* right = in + std::max<i64>(above[v] - origin, -1) * pitch;
+      auto row = [=](i64 v) { return in + (SHIFTED ? std::max<i64>(v - origin, -1) : v) * pitch; };
+      _Pragma("GCC unroll 4") for (i64 v = first, stop = std::min(end, first + block); v < stop; ++v) {
+        const float *own = in + (v - origin) * pitch, *left = row(below[v]), *right = row(above[v]);
         UNROLL for (int k = 0; k < P::count; ++k) {
           const i64 at = panel.at[k];
           store(out + (v - begin) * pitch + at, load<P::width>(own + at) + 0.5f * (load<P::width>(left + at) + load<P::width>(right + at)));
@@ -38,11 +40,43 @@ inline void blur(const Lattice& lattice, i64 axis, const float* in, i64 origin, 
 // the stage before them at once, while the cell is in cache.
 class BlurredVertices {
  public:
+  using Splat = std::function<void(i64, i64, float*)>;
+
   BlurredVertices(const Lattice& lattice, const float* values, const float* scale, i64 channels, bool transposed, int threads)
-      : lattice(lattice), channels(channels), first(lattice.vertex_count, channels), second(lattice.vertex_count, channels) {
-    std::vector<i64> axes;
-    if (lattice.splat_copies() > 1) splat_by_point(lattice, values, scale, channels, threads, first.data());
-    else axes.push_back(SPLAT);
+      : BlurredVertices(lattice, channels) {
+    const bool by_copies = !lattice.source_weights;
+    Scratch<float> copies(by_copies ? lattice.offsets[lattice.vertex_count] * channels : 0);
+    if (by_copies) splat_into_copies(lattice, values, scale, channels, threads, copies);
+    splat_and_blur(transposed, threads, [&](i64 begin, i64 end, float* out) {
+      if (by_copies) sum_sources<false>(lattice, copies, nullptr, channels, begin, end, out);
+      else sum_sources<true>(lattice, values, scale, channels, begin, end, out);
+    });
+  }
+
+  // From the caller's splat(begin, end, out), which writes the rows of those vertices.
+  BlurredVertices(const Lattice& lattice, i64 channels, int threads, const Splat& splat) : BlurredVertices(lattice, channels) {
+    splat_and_blur(false, threads, splat);
+  }
+
+  // Interpolates the vertices at points [begin, end), and calls use(point - begin, start of its row, channel, vector).
+  template <class Use> INLINE void slice(i64 begin, i64 end, Use use) const {
+    lattice.with_corners([&](auto corners) { slice_corners<corners()>(begin, end, use); });
+  }
+
+  const float* rows() const { return result; }
+
+ private:
+  static constexpr i64 SPLAT = -1;
+  const Lattice& lattice;
+  const i64 channels;
+  const VertexRows first, second;
+  const float* result;
+
+  BlurredVertices(const Lattice& lattice, i64 channels)
+      : lattice(lattice), channels(channels), first(lattice.vertex_count, channels), second(lattice.vertex_count, channels) {}
+
+  void splat_and_blur(bool transposed, int threads, const Splat& splat) {
+    std::vector<i64> axes{SPLAT};
     for (i64 j = 0; j < lattice.corners; ++j) axes.push_back(transposed ? lattice.corners - 1 - j : j);
     const std::vector<i64> groups = group_cells(threads);
     float *in = first.data(), *out = second.data();
@@ -55,45 +89,15 @@ class BlurredVertices {
         const float* from = in;
         for (size_t s = stage; s < stop; ++s) {
           float* to = s + 1 == stop ? out + begin * channels : s % 2 ? odd.data() : even.data();
-          if (axes[s] == SPLAT) splat_by_vertex(lattice, values, scale, channels, begin, end, to);
-          else blur(lattice, axes[s], from, s == stage ? 0 : begin, channels, begin, end, to);
+          if (s > stage) blur<true>(lattice, axes[s], from, begin, channels, begin, end, to);
+          else if (axes[s] == SPLAT) splat(begin, end, to);
+          else blur<false>(lattice, axes[s], from, 0, channels, begin, end, to);
           from = to;
         }
       });
     }
     result = in;
   }
-
-  // Interpolates the vertices at points [begin, end), and calls use(point - begin, start of its row, channel, vector).
-  template <class Use> INLINE void slice(i64 begin, i64 end, Use use) const {
-    if (lattice.corners == 6) slice_corners<6>(begin, end, use);
-    else slice_corners<0>(begin, end, use);
-  }
-
-  // out[p, m] = the inner product of row p of `probe` with the vertex at corner m of point p.
-  void products(const float* probe, i64 begin, i64 end, float* out) const {
-    for (i64 entry = begin * lattice.corners, p = begin; p < end; ++p)
-      for (i64 m = 0; m < lattice.corners; ++m, ++entry) {
-        const float *vertex = result + lattice.vertices[entry] * channels, *row = probe + p * channels;
-        const float* ahead = result + lattice.vertices[std::min(entry + 24, end * lattice.corners - 1)] * channels;
-        __builtin_prefetch(ahead), __builtin_prefetch(ahead + channels - 1);
-        Vec<4> sum = {};
-        i64 c = 0;
-        for (; c + 4 <= channels; c += 4) sum += load<4>(vertex + c) * load<4>(row + c);
-        float total = (sum[0] + sum[1]) + (sum[2] + sum[3]);
-        for (; c < channels; ++c) total += vertex[c] * row[c];
-        out[entry] = total * gain();
-      }
-  }
-
- private:
-  static constexpr i64 SPLAT = -1;
-  const Lattice& lattice;
-  const i64 channels;
-  const VertexRows first, second;
-  const float* result;
-
-  float gain() const { return 1.f / (1.f + 2.f / float(u64(1) << std::min<i64>(lattice.corners, 63))); }
 
   // Runs of whole cells; none if one cell would keep the other threads waiting.
   std::vector<i64> group_cells(int threads) const {
@@ -107,7 +111,7 @@ class BlurredVertices {
   }
 
   std::vector<i64> even_ranges(bool by_entries) const {
-    const i64 count = lattice.vertex_count, grain = std::clamp<i64>((1 << 17) / channels, 64, 1 << 14);
+    const i64 count = lattice.vertex_count, grain = std::clamp<i64>((1 << 15) / channels, 64, 1 << 12);
     std::vector<i64> bounds{0};
     for (i64 v = 0; v < count; bounds.push_back(v))
       v = by_entries ? std::lower_bound(lattice.offsets + v, lattice.offsets + count, lattice.offsets[v] + grain) - lattice.offsets
@@ -118,7 +122,7 @@ class BlurredVertices {
   template <int CORNERS, class Use> void slice_corners(i64 begin, i64 end, Use use) const {
     const i64 corners = CORNERS ? CORNERS : lattice.corners, length = channels;
     const i32* vertices = lattice.vertices + begin * corners;
-    const float *weights = lattice.weights + begin * corners, *rows = result, scale = gain();
+    const float *weights = lattice.weights + begin * corners, *rows = result, scale = slice_gain(lattice);
     const bool cached = lattice.vertex_count * channels < (1 << 18);
     const i64 prefetch_stop = cached ? 0 : lattice.points - begin - 8;
     for_panels(length, [=](auto panel) {
@@ -127,7 +131,7 @@ class BlurredVertices {
       for (i64 p = 0; p < end - begin; ++p) {
         typename P::V sum[P::count] = {};
         prefetch_far(vertices, (p + 64) * corners), prefetch_far(weights, (p + 64) * corners);
-        if (p < prefetch_stop) {
+        if (P::width * P::count > 4 && p < prefetch_stop) {
           UNROLL for (i64 m = 0; m < corners; ++m) prefetch_row(rows + vertices[(p + 8) * corners + m] * pitch, panel);
         }
         UNROLL for (i64 m = 0; m < corners; ++m) {

@@ -1,136 +1,160 @@
-// Builds a lattice by sorting its keys. In key order, neighbours are found by a linear merge, the
-// blur reads memory in streams, and the splat is a race-free sum over each vertex's own points.
+// Numbers a lattice's vertices by sorting their keys. In key order, neighbours are found by a linear merge, the
+// blur reads memory in streams, and the splat is a race-free sum over each vertex's own sources.
 #pragma once
+#include <numeric>
+
 #include "embed.h"
 #include "sort.h"
 
-// An item is a key above the index of its entry (point * corners + corner). WIDE keys do not fit:
-// the item holds their leading bits, and the whole keys lie in a separate array.
-template <bool WIDE> class LatticeBuilder {
+// Sorts items, each a key above the index of its source. Of WIDE keys an item has only the leading bits, and the
+// whole keys lie in a separate array.
+template <bool WIDE> class KeySorter {
  public:
-  LatticeBuilder(const Features& features, const KeyLayout& layout, Lattice& lattice, int threads)
-      : features(features), layout(layout), lattice(lattice), threads(threads), words(WIDE ? layout.words : 1),
-        entries(lattice.points * lattice.corners), entry_bits(bit_length(entries)),
-        key_bits(std::min(bit_length(layout.span[0]), 64 - entry_bits)), entry_mask((u64(1) << entry_bits) - 1),
-        items(entries), wide_keys(WIDE ? entries * words : 0) {}
+  const int source_bits, key_bits;
 
-  void build(u64* keys) {
-    sort_entries();
-    lattice.vertex_count = first_vertex.back(), lattice.source_count = entries;
-    parallel_tasks(threads, bounds.size() - 1, [&](i64 bucket) { number_vertices(bucket, keys, lattice.offsets); });
-    lattice.offsets[lattice.vertex_count] = i32(entries);
-  }
+  KeySorter(const KeyLayout& layout, i64 count, const u64* wide_keys, int threads)
+      : source_bits(bit_length(count)), key_bits(std::min(bit_length(layout.span[0]), 64 - source_bits)),
+        threads(threads), words(WIDE ? layout.words : 1), count(count), source_mask((u64(1) << source_bits) - 1),
+        wide_keys(wide_keys), items(count) {}
 
- private:
-  const Features& features;
-  const KeyLayout& layout;
-  Lattice& lattice;
-  const int threads, words;
-  const i64 entries;
-  const int entry_bits, key_bits;
-  const u64 entry_mask;
-  Scratch<u64> items, wide_keys;
-  std::vector<i64> bounds, first_vertex;  // per bucket
-
-  const u64* wide_key(u64 item) const { return wide_keys + (item & entry_mask) * words; }
-
-  INLINE bool differ(u64 a, u64 b, u64 mask) const {
-    return WIDE ? !std::equal(wide_key(a), wide_key(a) + words, wide_key(b)) : (a ^ b) > mask;
-  }
-
-  void sort_entries() {
-    const int top_bits = std::min({key_bits, 12, entry_bits}), top_shift = entry_bits + key_bits - top_bits;
-    {
-      Scratch<u64> unsorted(entries);
-      u64 *out = unsorted, *wide = wide_keys;
-      const int dropped = bit_length(layout.span[0]) - key_bits, up = entry_bits, stride = words;
-      embed(features, layout, lattice, threads, [=](i64 entry, int word, u64 key) {
-        if (WIDE) wide[entry * stride + word] = key;
-        if (word == 0) out[entry] = (WIDE ? key >> dropped : key) << up | u64(entry);
-      });
-      bounds = spread(unsorted, items, entries, top_shift, top_bits, threads);
-    }
+  void sort(const u64* unsorted) {
+    const int top_bits = std::min({key_bits, 12, source_bits}), top_shift = source_bits + key_bits - top_bits;
+    bounds = spread(unsorted, items, count, top_shift, top_bits, threads);
     first_vertex.assign(bounds.size(), 0);
     parallel_tasks(threads, bounds.size() - 1, [&](i64 bucket) {
       u64 *begin = items + bounds[bucket], *end = items + bounds[bucket + 1];
-      sort_bucket(begin, end - begin, entry_bits, top_shift);
+      sort_bucket(begin, end - begin, source_bits, top_shift);
       if (WIDE) break_ties(begin, end);
       i64 distinct = 1;
-      for (const u64* item = begin + 1; item < end; ++item) distinct += differ(item[-1], item[0], entry_mask);
+      for (const u64* item = begin + 1; item < end; ++item) distinct += differ(item[-1], item[0], source_mask);
       first_vertex[bucket + 1] = distinct;
     });
     for (size_t bucket = 1; bucket < bounds.size(); ++bucket) first_vertex[bucket] += first_vertex[bucket - 1];
   }
 
+  // Writes the vertices' keys and offsets, and calls use(place in the order, source, vertex, sign bit if its last).
+  template <class Use> void number_vertices(Lattice& lattice, u64* keys, Use use) const {
+    i32* offsets = lattice.offsets;
+    parallel_tasks(threads, bounds.size() - 1, [&](i64 bucket) {
+      const u64 *sorted = items, mask = source_mask;
+      const int down = source_bits;
+      const i64 end = bounds[bucket + 1];
+      i64 vertex = first_vertex[bucket], first = bounds[bucket];
+      for (i64 i = first; i < end; ++i) {
+        const bool last = i + 1 == end || differ(sorted[i], sorted[i + 1], mask);
+        use(i, i64(sorted[i] & mask), i32(vertex), uint32_t(last) << 31);
+        offsets[vertex] = i32(first);
+        if (!WIDE) keys[vertex] = sorted[i] >> down;
+        else if (last) std::copy_n(wide_key(sorted[i]), words, keys + vertex * words);
+        first += (i + 1 - first) & -i64(last);  // without a branch, which would be mispredicted
+        vertex += last;
+      }
+    });
+    offsets[lattice.vertex_count = first_vertex.back()] = i32(count);
+  }
+
+ private:
+  const int threads, words;
+  const i64 count;
+  const u64 source_mask, *wide_keys;
+  Scratch<u64> items;
+  std::vector<i64> bounds, first_vertex;  // per bucket
+
+  const u64* wide_key(u64 item) const { return wide_keys + (item & source_mask) * words; }
+
+  INLINE bool differ(u64 a, u64 b, u64 mask) const {
+    return WIDE ? !std::equal(wide_key(a), wide_key(a) + words, wide_key(b)) : (a ^ b) > mask;
+  }
+
   void break_ties(u64* begin, u64* end) const {
     for (u64* stop; begin < end; begin = stop) {
-      stop = std::find_if(begin, end, [&](u64 item) { return (item ^ *begin) > entry_mask; });
+      stop = std::find_if(begin, end, [&](u64 item) { return (item ^ *begin) > source_mask; });
       std::stable_sort(begin, stop, [&](u64 a, u64 b) {
         return std::lexicographical_compare(wide_key(a), wide_key(a) + words, wide_key(b), wide_key(b) + words);
       });
     }
   }
-
-  void number_vertices(i64 bucket, u64* __restrict keys, i32* __restrict offsets) const {
-    const Lattice out = lattice;
-    const u64 *sorted = items, mask = entry_mask;
-    const int down = entry_bits;
-    const i64 end = bounds[bucket + 1];
-    const double per_corner = 1. / out.corners;
-    i64 vertex = first_vertex[bucket], first_entry = bounds[bucket];
-    for (i64 i = bounds[bucket]; i < end; ++i) {
-      const i64 entry = sorted[i] & mask, ahead = sorted[std::min(i + 16, end - 1)] & mask;
-      __builtin_prefetch(out.weights + ahead);
-      __builtin_prefetch(out.vertices + ahead, 1);
-      const bool last = i + 1 == end || differ(sorted[i], sorted[i + 1], mask);
-      out.vertices[entry] = i32(vertex);
-      out.source_weights[i] = out.weights[entry];
-      out.sources[i] = i32(uint32_t((entry + 0.5) * per_corner) | uint32_t(last) << 31);
-      offsets[vertex] = i32(first_entry);
-      if (!WIDE) keys[vertex] = sorted[i] >> down;
-      else if (last) std::copy_n(wide_key(sorted[i]), words, keys + vertex * words);
-      first_entry += (i + 1 - first_entry) & -i64(last);
-      vertex += last;
-    }
-  }
 };
 
-// Where keys are few enough for one bit each, a vertex's number is a count of bits, and nothing is
-// sorted. Gives up if the vertices turn out so many that the splat needs sorted sources.
-inline bool build_by_counting(const Features& features, const KeyLayout& layout, Lattice& lattice, u64* keys, int threads) {
-  const i64 entries = lattice.points * lattice.corners, words = layout.span[0] / 64 + 1;
-  Scratch<u64> bitmap(words);
-  u64* bits = bitmap;
-  i32* vertices = lattice.vertices;
-  std::fill_n(bits, words, 0);
-  embed(features, layout, lattice, threads, [=](i64 entry, int, u64 key) {
-    vertices[entry] = i32(key);
-    const u64 bit = u64(1) << key % 64;
-    if (!(__atomic_load_n(bits + key / 64, __ATOMIC_RELAXED) & bit)) __atomic_fetch_or(bits + key / 64, bit, __ATOMIC_RELAXED);
+// For wide keys: every entry is sorted.
+inline void sort_entries(const Features& features, const KeyLayout& layout, Lattice& lattice, u64* keys, int threads) {
+  const i64 entries = lattice.points * lattice.corners, words = layout.words;
+  Scratch<u64> wide_keys(entries * words), unsorted(entries);
+  KeySorter<true> sorter(layout, entries, wide_keys, threads);
+  u64 *wide = wide_keys, *items = unsorted;
+  const int dropped = bit_length(layout.span[0]) - sorter.key_bits, up = sorter.source_bits;
+  parallel_ranges(threads, lattice.points, 4096, [&](i64 begin, i64 end) {
+    embed<0>(features, layout, lattice, begin, end, [=](i64 entry, int word, u64 key) {
+      wide[entry * words + word] = key;
+      if (word == 0) items[entry] = key >> dropped << up | u64(entry);
+    });
   });
-  Scratch<i32> counts(words);
-  i32 *before = counts, total = 0;
-  for (i64 w = 0; w < words; ++w) before[w] = std::exchange(total, total + __builtin_popcountll(bits[w]));
-  lattice.vertex_count = total, lattice.source_count = 0;
-  if (lattice.splat_copies() == 1) return false;
-  parallel_ranges(threads, entries, 1 << 16, [=](i64 begin, i64 end) {
-    for (i64 e = begin; e < end; ++e) {
-      const uint32_t key = vertices[e];
-      vertices[e] = before[key / 64] + __builtin_popcountll(bits[key / 64] & ((u64(1) << key % 64) - 1));
-    }
+  sorter.sort(unsorted);
+  const Lattice out = lattice;
+  sorter.number_vertices(lattice, keys, [=](i64 place, i64 entry, i32 vertex, uint32_t last) {
+    out.vertices[entry] = vertex;
+    out.source_weights[place] = out.weights[entry];
+    out.sources[place] = i32(uint32_t(entry) / uint32_t(out.corners) | last);
   });
-  for (i64 w = 0, v = 0; w < words; ++w)
-    for (u64 rest = bits[w]; rest; rest &= rest - 1) keys[v++] = 64 * w + __builtin_ctzll(rest);
-  return true;
+  lattice.source_count = entries;
+}
+
+// Gives each distinct key of a stretch a copy, through a hash table that stays in cache. Returns how many there are.
+inline i32 find_copies(const Features& features, const KeyLayout& layout, const Lattice& lattice, i64 stretch, u64* keys) {
+  const i64 begin = stretch * lattice.stretch(), end = std::min(lattice.points, begin + lattice.stretch());
+  const int bits = bit_length((end - begin) * lattice.corners) + 1;
+  Scratch<uint16_t> slots(i64(1) << bits);  // a copy plus one, or zero
+  uint16_t *table = slots, *copy_of = lattice.copy_of_entry();
+  std::fill_n(table, i64(1) << bits, 0);
+  uint32_t count = 0;
+  lattice.with_corners([&](auto corners) {
+    uint32_t found = 0;
+    embed<corners()>(features, layout, lattice, begin, end, [=, &found](i64 entry, int, u64 key) {
+      u64 slot = key * 0x9e3779b97f4a7c15 >> (64 - bits);  // Fibonacci hashing
+      uint32_t stored;
+      while ((stored = table[slot]) && keys[stored - 1] != key) slot = (slot + 1) & ((u64(1) << bits) - 1);
+      if (!stored) keys[found] = key, table[slot] = uint16_t(stored = ++found);
+      copy_of[entry] = uint16_t(stored - 1);
+    });
+    count = found;
+  });
+  return i32(count);
+}
+
+// For keys of one word: only the copies are sorted, of which a photograph has far fewer than entries.
+inline void sort_copies(const Features& features, const KeyLayout& layout, Lattice& lattice, u64* keys, int threads) {
+  const i64 stretches = lattice.stretches(), per_stretch = lattice.stretch() * lattice.corners;
+  i32* first = lattice.first_copies();
+  first[-1] = first[0] = 0;  // the former may end in 16 unused bits
+  parallel_tasks(threads, stretches, [&](i64 s) {
+    first[s + 1] = find_copies(features, layout, lattice, s, keys + s * per_stretch);
+  });
+  std::partial_sum(first, first + stretches + 1, first);
+  const i64 count = first[stretches];
+  KeySorter<false> sorter(layout, count, nullptr, threads);
+  Scratch<u64> unsorted(count);
+  parallel_tasks(threads, stretches, [&](i64 s) {
+    const int up = sorter.source_bits;
+    for (i64 c = first[s], end = first[s + 1]; c < end; ++c) unsorted[c] = keys[s * per_stretch + c - first[s]] << up | c;
+  });
+  sorter.sort(unsorted);
+  Scratch<i32> vertex_of_copy(count);
+  i32 *by_vertex = lattice.copies_by_vertex(), *vertex_of = vertex_of_copy;
+  sorter.number_vertices(lattice, keys, [=](i64 place, i64 copy, i32 vertex, uint32_t last) {
+    vertex_of[copy] = vertex, by_vertex[place] = i32(uint32_t(copy) | last);
+  });
+  parallel_ranges(threads, lattice.points * lattice.corners, per_stretch, [&](i64 begin, i64 end) {
+    const i32* own = vertex_of + first[begin / per_stretch];
+    const uint16_t* copy_of = lattice.copy_of_entry();
+    i32* __restrict vertices = lattice.vertices;
+    for (i64 e = begin; e < end; ++e) vertices[e] = own[copy_of[e]];
+  });
+  lattice.source_count = by_vertex + count - lattice.sources, lattice.source_weights = nullptr;
 }
 
 // Leaves the keys of the vertices in `keys`. The caller can then size the arrays for their links.
 inline void find_vertices(const Features& features, Lattice& lattice, u64* keys, int threads) {
   const KeyLayout layout(features);
-  const bool countable = layout.words == 1 && layout.span[0] < u64(std::min<i64>(32 * lattice.points * lattice.corners, POINT_BITS));
-  if (countable && build_by_counting(features, layout, lattice, keys, threads)) return;
-  if (layout.words == 1 && bit_length(layout.span[0]) + bit_length(lattice.points * lattice.corners) <= 64)
-    LatticeBuilder<false>(features, layout, lattice, threads).build(keys);
-  else
-    LatticeBuilder<true>(features, layout, lattice, threads).build(keys);
+  const bool fits = layout.words == 1 && bit_length(layout.span[0]) + bit_length(lattice.points * lattice.corners) <= 64;
+  (fits ? sort_copies : sort_entries)(features, layout, lattice, keys, threads);
 }

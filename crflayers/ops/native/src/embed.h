@@ -98,53 +98,76 @@ template <int CORNERS> struct Simplices {
   }
 };
 
-// Writes the weights and ranks of points [begin, end) of an image; calls emit(entry, word, key).
+// Writes the weights and ranks of `count` points.
+template <int CORNERS> INLINE void store_simplices(Simplices<CORNERS>& found, const Lattice& lattice, const uint8_t* mask, i64 first, int count) {
+  const int corners = CORNERS ? CORNERS : int(lattice.corners);
+  for (int lane = 0; mask && lane < count; ++lane)
+    for (int i = 0; !mask[first + lane] && i < corners; ++i) found.weight[i][lane] = 0.f, found.rank[i][lane] = i;
+  float* __restrict weights = lattice.weights + first * corners;
+  uint8_t* __restrict ranks = lattice.ranks + first * corners;
+  if (CORNERS == 6) {
+    // Little-endian, as every supported processor is.
+    const Ints* r = found.rank;
+    const Ints four = r[0] | r[1] << 8 | r[2] << 16 | r[3 % found.SIZE] << 24, two = r[4 % found.SIZE] | r[5 % found.SIZE] << 8;
+    for (int lane = 0; lane < count; ++lane) store(ranks + 6 * lane, four[lane]), store(ranks + 6 * lane + 4, uint16_t(two[lane]));
+    return transpose_by<4>(reinterpret_cast<const float*>(found.weight), LANES, weights, 6, 6, count);
+  }
+  for (int lane = 0; lane < count; ++lane)
+    for (int i = 0; i < corners; ++i)
+      weights[lane * corners + i] = found.weight[i][lane], ranks[lane * corners + i] = uint8_t(found.rank[i][lane]);
+}
+
+// Calls emit(entry, word, key) for the corners of `count` points.
 template <int CORNERS, class Emit>
-void embed_points(const Features& f, const KeyLayout& layout, const Lattice& lattice, i64 image, i64 begin, i64 end, Emit emit) {
+INLINE void emit_keys(const Simplices<CORNERS>& found, const Features& f, const KeyLayout& layout, i64 image, i64 first, int count, Emit& emit) {
   const int corners = CORNERS ? CORNERS : int(f.dims) + 1;
-  Simplices<CORNERS> found;
-  for (i64 first = begin; first < end; first += LANES) {
-    const int count = int(std::min<i64>(LANES, end - first));
-    found.locate(f, f.values + image * f.dims * f.points + first, count);
-    const i64 first_point = image * f.points + first;
-    for (int lane = 0; lane < count; ++lane) {
-      const bool real = !f.mask || f.mask[first_point + lane];
-      float* __restrict weights = lattice.weights + (first_point + lane) * corners;
-      uint8_t* __restrict ranks = lattice.ranks + (first_point + lane) * corners;
-      for (int i = 0; i < corners; ++i) {
-        weights[i] = real ? found.weight[i][lane] : 0.f;
-        ranks[i] = real ? found.rank[i][lane] : i;
+  const bool in_vectors = CORNERS && layout.words == 1 && layout.span[0] <= UINT32_MAX;
+  for (int word = 0; word < layout.words; ++word) {
+    u64 origin = word == 0 ? image * layout.stride[0] : 0, step[found.SIZE];
+    for (int i = 0; i < corners; ++i) step[i] = i ? layout.step[i][word] : -layout.step[0][word];
+    for (int i = 1; i < corners; ++i) origin -= u64(layout.low[i]) * step[i];
+    // Corner m is one step back from corner 0 along each of the m axes of the highest ranks.
+    Unsigned short_keys[CORNERS + 1] = {};
+    if (in_vectors) {
+      short_keys[0] += uint32_t(origin);
+      UNROLL for (int i = 0; i < CORNERS; ++i) short_keys[0] += bits_as<Unsigned>(found.nearest[i]) * uint32_t(step[i]);
+      UNROLL for (int m = 1; m < CORNERS; ++m) {
+        short_keys[m] = short_keys[0];
+        UNROLL for (int i = 0; i < CORNERS; ++i)
+          short_keys[m] = found.rank[i] >= CORNERS - m ? short_keys[m] - uint32_t(step[i]) : short_keys[m];
       }
     }
-    for (int word = 0; word < layout.words; ++word) {
-      u64 origin = word == 0 ? image * layout.stride[0] : 0, step[found.SIZE];
-      for (int i = 0; i < corners; ++i) step[i] = i ? layout.step[i][word] : -layout.step[0][word];
-      for (int i = 1; i < corners; ++i) origin -= u64(layout.low[i]) * step[i];
-      for (int lane = 0; lane < count; ++lane) {
-        const i64 entry = (first_point + lane) * corners;
-        if (f.mask && !f.mask[first_point + lane]) {
-          for (int m = 0; m < corners; ++m) emit(entry + m, word, layout.span[word]);
-          continue;
-        }
-        u64 key = origin, step_of_rank[found.SIZE];
+    for (int lane = 0; lane < count; ++lane) {
+      u64 keys[found.SIZE];
+      if (f.mask && !f.mask[first + lane]) {
+        std::fill_n(keys, corners, layout.span[word]);
+      } else if (in_vectors) {
+        UNROLL for (int m = 0; m < CORNERS; ++m) keys[m] = short_keys[m][lane];
+      } else {
+        u64 step_of_rank[found.SIZE];
+        keys[0] = origin;
         for (int i = 0; i < corners; ++i) {
-          key += u64(i64(found.nearest[i][lane])) * step[i];
+          keys[0] += u64(i64(found.nearest[i][lane])) * step[i];
           step_of_rank[found.rank[i][lane]] = step[i];
         }
-        for (int m = 0; m < corners; ++m) {
-          emit(entry + m, word, key);
-          key -= step_of_rank[corners - 1 - m];
-        }
+        for (int m = 1; m < corners; ++m) keys[m] = keys[m - 1] - step_of_rank[corners - m];
       }
+      for (int m = 0; m < corners; ++m) emit((first + lane) * corners + m, word, keys[m]);
     }
   }
 }
 
-template <class Emit> void embed(const Features& f, const KeyLayout& layout, const Lattice& lattice, int threads, Emit emit) {
-  const i64 grain = 4096, per_image = ceil_div(f.points, grain);
-  parallel_tasks(threads, f.batch * per_image, [&](i64 task) {
-    const i64 image = task / per_image, begin = task % per_image * grain, end = std::min(f.points, begin + grain);
-    if (f.dims == 5) embed_points<6>(f, layout, lattice, image, begin, end, emit);  // colour images, unrolled
-    else embed_points<0>(f, layout, lattice, image, begin, end, emit);
-  });
+// For points [begin, end) of the batch. CORNERS is their number, or zero if that is known only at run time.
+template <int CORNERS, class Emit>
+INLINE void embed(const Features& features, const KeyLayout& layout, const Lattice& lattice, i64 begin, i64 end, Emit emit) {
+  const Features f = features;
+  Simplices<CORNERS> found;
+  for (i64 first = begin, image = begin / f.points; first < end;) {
+    const i64 in_image = first - image * f.points;
+    const int count = int(std::min<i64>({LANES, end - first, f.points - in_image}));
+    found.locate(f, f.values + image * f.dims * f.points + in_image, count);
+    store_simplices(found, lattice, f.mask, first, count);
+    emit_keys(found, f, layout, image, first, count, emit);
+    first += count, image += in_image + count == f.points;
+  }
 }

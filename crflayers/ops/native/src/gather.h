@@ -2,35 +2,32 @@
 #pragma once
 #include "logits.h"
 
-inline void label_ratios(const Logits& logits, int threads, float* out) {
+inline void label_ratios(const Logits& logits, bool with_squares, int threads, float* out) {
   const LogitBlocks blocks(logits);
   const i64 labels = logits.labels;
-  std::vector<float> parts(blocks.tasks * labels * 2 * LANES);
+  std::vector<float> parts(blocks.tasks * labels * 2 * LANES);  // of the logarithms' peaks and of the squares
+  for (size_t part = 0; part < parts.size(); part += 2 * LANES) store(&parts[part], all(-INF));
   blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
-    Scratch<float> best(planes.pitch), real(planes.pitch);
+    float* sums = &parts[block.task * labels * 2 * LANES];
     for (i64 p = 0; p < block.count; p += LANES) {
+      block.fetch_next(logits, p);
       const Column in = planes.column(p);
-      Floats top = in.maximum();
-      Ints undefined = top - top != 0.f;
+      Floats best = in.maximum();
+      Ints undefined = best - best != 0.f;
       for (i64 l = 0; l < labels; ++l) undefined |= in[l] != in[l];
-      store(best + p, any(undefined) ? Prior(in).best : top);
-      store(real + p, block.lanes(logits.mask, p, true) & (lane_numbers() < i32(block.count - p)) ? all(1.f) : Floats{});
-    }
-    for (i64 l = 0; l < labels; ++l) {
-      float* part = &parts[(block.task * labels + l) * 2 * LANES];
-      Floats peak = load(part), squares = load(part + LANES);
-      for (i64 p = 0; p < block.count; p += LANES) {
-        const Floats ratio = exp_negative(load(planes.plane(l) + p) - load(best + p)) * load(real + p);
-        peak = larger(ratio, peak);
-        squares += ratio * ratio;
+      if (any(undefined)) best = Prior(in).best;
+      best = block.lanes(logits.mask, p, true) & (lane_numbers() < i32(block.count - p)) ? best : all(INF);
+      for (i64 l = 0; l < labels; ++l) {
+        float *peak = sums + l * 2 * LANES, *squares = peak + LANES;
+        store(peak, larger(in[l] - best, load(peak)));
+        if (with_squares) store(squares, load(squares) + exp_negative(2.f * (in[l] - best)));
       }
-      store(part, peak), store(part + LANES, squares);
     }
   });
   std::fill_n(out, 2 * labels, 0.f);
   for (i64 part = 0; part < blocks.tasks * labels; ++part)
     for (int lane = 0; lane < LANES; ++lane) {
-      out[part % labels] = std::max(out[part % labels], parts[part * 2 * LANES + lane]);
+      out[part % labels] = std::max(out[part % labels], std::exp(parts[part * 2 * LANES + lane]));
       out[labels + part % labels] += parts[(part * 2 + 1) * LANES + lane];
     }
 }
@@ -42,8 +39,10 @@ inline void gather(const Logits& logits, int threads, float* scores, float* marg
   blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
     const Planes rows(columns, blocks.capacity);
     for (i64 p = 0; p < block.count; p += LANES) {
+      block.fetch_next(logits, p);
       const Prior prior(planes.column(p));
       const Column out = rows.column(p);
+      block.fetch(scores, columns, true, p), block.fetch(marginals, columns, true, p);
       for (i64 k = 0; k < kept; ++k) out.set(k, prior.score(logits.kept[k]));
       if (columns > kept) {
         const float coldness = 1.f / logits.rest_temperature;
@@ -71,9 +70,11 @@ inline void gather_adjoint(const Logits& logits, const float* of_scores, const f
     const Planes out(logits.labels, blocks.capacity);
     block.read(of_scores, true, scores), block.read(of_marginals, true, marginals);
     for (i64 p = 0; p < block.count; p += LANES) {
+      block.fetch_next(logits, p);
       const Prior prior(planes.column(p));
       const Ints real = block.lanes(logits.mask, p, true);
       const Column gradient = out.column(p);
+      block.fetch(of_logits, logits.labels, logits.labels_last, p);
       for (i64 l = 0; l < logits.labels; ++l) {
         Floats sum = {};
         if (const i64 k = column_of[l]; k >= 0)

@@ -1,5 +1,6 @@
 // Separable convolution over a (depth, height, width) grid of rows, with zeros outside it.
 #pragma once
+#include "narrow.h"
 #include "parallel.h"
 #include "scratch.h"
 
@@ -10,8 +11,15 @@ struct Grid {
 
 inline void scale_rows(const float* in, const float* scale, i64 count, i64 channels, float* out) {
   if (!scale) return void(std::copy_n(in, count * channels, out));
+  i64 done = 0;
+  if_narrow(channels, [&](auto K) {
+    for (; done + LANES <= count; done += LANES) {
+      for (int j = 0; j < K(); ++j)
+        store(out + done * K + j * LANES, per_float<K()>(load(scale + done), j) * load(in + done * K + j * LANES));
+    }
+  });
   for_panels(channels, [=](auto panel) {
-    for (i64 p = 0; p < count; ++p) {
+    for (i64 p = done; p < count; ++p) {
       const float factor = scale[p];
       UNROLL for (int k = 0; k < panel.count; ++k) {
         const i64 at = p * panel.pitch(channels) + panel.at[k];

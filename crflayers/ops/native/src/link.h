@@ -69,8 +69,8 @@ template <bool WIDE> class Linker {
         high[m] = low[m] ? first_beyond(keys, low[m], step) : 0;
         high_end[m] = first_beyond(keys, low_end[m], step);
       }
-      auto advance = [&](i64& i, i64& j) {
-        const int order = compare(keys + i * stride, step, keys + j * stride);
+      auto order_of = [&](i64 i, i64 j) { return compare(keys + i * stride, step, keys + j * stride); };
+      auto advance = [&](i64& i, i64& j, int order) {
         const i32 missing = -i32(order != 0);
         above[i] = i32(j) | missing;
         below[j] = i32(i) | missing;
@@ -80,10 +80,12 @@ template <bool WIDE> class Linker {
       auto safe_steps = [&](int m) { return std::min(low_end[m] - low[m], high_end[m] - high[m]); };
       for (i64 steps; (steps = std::min({safe_steps(0), safe_steps(1), safe_steps(2), safe_steps(3)})) > 0;)
         while (steps--) {
-          UNROLL for (int m = 0; m < MERGES; ++m) advance(low[m], high[m]);
+          int orders[MERGES];
+          UNROLL for (int m = 0; m < MERGES; ++m) orders[m] = order_of(low[m], high[m]);
+          UNROLL for (int m = 0; m < MERGES; ++m) advance(low[m], high[m], orders[m]);
         }
       UNROLL for (int m = 0; m < MERGES; ++m) {
-        while (safe_steps(m) > 0) advance(low[m], high[m]);
+        while (safe_steps(m) > 0) advance(low[m], high[m], order_of(low[m], high[m]));
         std::fill(above + low[m], above + low_end[m], -1);
         std::fill(below + high[m], below + high_end[m], -1);
       }

@@ -27,6 +27,7 @@ struct Logits {
 // Consecutive points of one image.
 struct Block {
   i64 image, begin, count, points, task;
+  bool upsampled;
 
   i64 first() const { return image * points + begin; }
 
@@ -37,6 +38,17 @@ struct Block {
   void write(const Planes& from, bool labels_last, float* array) const {
     if (labels_last) from.write_rows(array + first() * from.labels, count);
     else from.write_planes(array + image * from.labels * points + begin, points, count);
+  }
+
+  // Asks for what LANES points from `p` on have in `array`. The hardware follows few streams at once, and asking
+  // amid the arithmetic on the block before hides the wait.
+  INLINE void fetch(const float* array, i64 labels, bool labels_last, i64 p) const {
+    if (p % 16) return;
+    const i64 start = labels_last ? (first() + p) * labels : image * labels * points + begin + p;
+    for (i64 l = 0, step = labels_last ? 16 : points; l < labels; ++l) prefetch_far(array, start + l * step);
+  }
+  INLINE void fetch_next(const Logits& logits, i64 p) const {
+    if (!upsampled) fetch(logits.values, logits.labels, logits.labels_last, count + p);
   }
 
   // All bits are set in the lanes from `p` on whose flag is true; `otherwise` stands for missing flags.
@@ -127,7 +139,7 @@ class LogitBlocks {
       const Planes planes(logits.labels, capacity), lines(upsampled ? logits.labels : 0, capacity + 2);
       const i64 end = std::min(points, (task % per_image + 1) * grain);
       for (i64 begin = task % per_image * grain; begin < end; begin += capacity) {
-        const Block block{task / per_image, begin, std::min(capacity, end - begin), points, task};
+        const Block block{task / per_image, begin, std::min(capacity, end - begin), points, task, upsampled};
         if (upsampled) upsampler.read(block, lines, planes);
         else block.read(logits.values, logits.labels_last, planes);
         body(block, planes);

@@ -13,11 +13,18 @@ struct Weighting {
   float* correlation;  // receives probe^T (post * filter(pre * values)), shaped like mix
 };
 
+// What a projected message leaves behind, so that the next can follow from it; see changes.h.
+struct History {
+  float *vertices, *convolved, *slack;
+  i32* labels;
+};
+
 struct Message {
   const float *values, *base, *probe;
   float* out;
   const Lattice* lattice;
   const Grid* grid;
+  const History* history;
   Weighting of_lattice, of_grid;
   i64 batch, points, channels, transposed;
   Activation activation;
@@ -28,12 +35,25 @@ struct Message {
 inline void add_message(const float* in, float gain, const float* filtered, const Weighting& w, i64 point, i64 count, i64 channels, float* out) {
   const float *mix = w.mix, *post = w.post ? w.post + point : nullptr;
   const bool matrix = w.mix_is_matrix;
+  i64 done = 0;
+  if (!matrix)
+    if_narrow(channels, [&](auto K) {
+      const Floats diagonal = mix ? repeated_row<K()>(mix) : all(1.f);
+      for (; done + LANES <= count; done += LANES) {
+        const Floats scale = post ? load(post + done) : all(1.f);
+        for (int j = 0; j < K(); ++j) {
+          const i64 at = done * K + j * LANES;
+          const Floats added = per_float<K()>(scale, j) * (diagonal * load(filtered + at));
+          store(out + at, in ? gain * load(in + at) + added : added);
+        }
+      }
+    });
   for_panels(channels, [=](auto panel) {
     using P = decltype(panel);
     typename P::V diagonal[P::count];
     UNROLL for (int k = 0; k < P::count; ++k) diagonal[k] = mix ? load<P::width>(mix + panel.at[k]) : typename P::V{} + 1.f;
     const i64 pitch = P::pitch(channels);
-    for (i64 p = 0; p < count; ++p) {
+    for (i64 p = done; p < count; ++p) {
       const float *row = filtered + p * pitch, scale = post ? post[p] : 1.f;
       typename P::V sum[P::count] = {};
       if (matrix) {
@@ -66,12 +86,24 @@ inline void add_plain_messages(const Message& m, const BlurredVertices& vertices
 }
 
 inline void correlate(const float* probe, const float* filtered, const Weighting& w, i64 point, i64 count, i64 channels, float* sums) {
+  i64 done = 0;
+  if (!w.mix_is_matrix)
+    if_narrow(channels, [&](auto K) {
+      Floats sum = {};
+      for (; done + LANES <= count; done += LANES) {
+        const Floats scale = w.post ? load(w.post + point + done) : all(1.f);
+        for (int j = 0; j < K(); ++j)
+          sum += per_float<K()>(scale, j) * load(probe + (point + done) * K + j * LANES) * load(filtered + done * K + j * LANES);
+      }
+      for (int lane = 0; lane < LANES; ++lane) sums[lane % K] += sum[lane];
+    });
+  if (done == count) return;
   Scratch<float> part(channels);
   for (i64 c = 0; c < (w.mix_is_matrix ? channels : 1); ++c) {
     for_panels(channels, [&](auto panel) {
       using P = decltype(panel);
       typename P::V sum[P::count] = {};
-      for (i64 p = 0; p < count; ++p) {
+      for (i64 p = done; p < count; ++p) {
         const float *row = probe + (point + p) * channels, scale = w.post ? w.post[point + p] : 1.f;
         UNROLL for (int k = 0; k < P::count; ++k) {
           const auto value = load<P::width>(filtered + p * channels + panel.at[k]);
@@ -102,10 +134,25 @@ struct Correlation {
   }
 };
 
+inline void write_products(const Planes& message, const float* probe_rows, i64 count, float* out) {
+  const Planes probe(message.labels, count);
+  probe.read_rows(probe_rows, count);
+  for (i64 p = 0; p < count; p += LANES) {
+    Floats sum = {};
+    for (i64 l = 0; l < message.labels; ++l) sum += message.column(p)[l] * probe.column(p)[l];
+    if (p + LANES <= count) store(out + p, sum);
+    else std::memcpy(out + p, &sum, 4 * (count - p));
+  }
+}
+
 inline void pass_message(const Message& m, int threads) {
   const i64 channels = m.channels, block = points_per_block(channels);
   std::optional<BlurredVertices> vertices;
   if (m.lattice) vertices.emplace(*m.lattice, m.values, m.of_lattice.pre, channels, m.transposed, threads);
+  if (m.history)
+    parallel_ranges(threads, m.lattice->vertex_count * channels, 1 << 16, [&](i64 begin, i64 end) {
+      std::copy(vertices->rows() + begin, vertices->rows() + end, m.history->vertices + begin);
+    });
 
   const bool volume = m.grid && (m.grid->radius[0] > 0 || m.grid->taps[0][0] != 1.f);
   Scratch<float> deep(volume ? m.batch * m.points * channels : 0);
@@ -121,7 +168,7 @@ inline void pass_message(const Message& m, int threads) {
   Correlation of_lattice(m.of_lattice, channels, tasks), of_grid(m.of_grid, channels, tasks);
 
   auto is_diagonal = [](const Weighting& w) { return w.post && w.mix && !w.mix_is_matrix && !w.correlation; };
-  const bool is_plain = m.base && m.lattice && m.grid && is_diagonal(m.of_lattice) && is_diagonal(m.of_grid);
+  const bool is_plain = channels > 4 && m.base && m.lattice && m.grid && is_diagonal(m.of_lattice) && is_diagonal(m.of_grid);
 
   parallel_tasks(threads, tasks, [&](i64 task) {
     const i64 origin = task / (bands * strips) * height * width, top = task / strips % bands * band_height;
@@ -135,7 +182,7 @@ inline void pass_message(const Message& m, int threads) {
       const float* line = m.grid ? strip->line(y) : nullptr;
       for (i64 x = left; x < right; x += block) {
         const i64 point = origin + y * width + x, count = std::min(block, right - x);
-        float *out = m.out + point * channels, *total = m.activation == IDENTITY ? out : scores;
+        float *out = m.out + point * (m.activation == PRODUCTS ? 1 : channels), *total = m.activation == IDENTITY ? out : scores;
         const float* sum = m.base ? m.base + point * channels : nullptr;
         float gain = m.gain;
         auto add = [&](const float* filtered, Correlation& c, float* to) {
@@ -154,7 +201,14 @@ inline void pass_message(const Message& m, int threads) {
           }
           if (m.grid) add(line + (x - left) * channels, of_grid, total);
         }
-        if (m.activation != IDENTITY) transposed.activate(sum, count, m.activation, out);
+        if (m.activation == IDENTITY) continue;
+        transposed.read_rows(sum, count);
+        if (m.history) {
+          std::copy_n(line + (x - left) * channels, count * channels, m.history->convolved + point * channels);
+          transposed.measure_slack(count, m.history->slack + point, m.history->labels + point);
+        }
+        if (m.activation == PRODUCTS) write_products(transposed, m.probe + point * channels, count, out);
+        else transposed.activate(count, m.activation, out);
       }
     }
   });

@@ -21,6 +21,7 @@ struct Posterior {
       : prior(in), solved(solved), are_scores(outcome.are_scores), skip(outcome.skip),
         coldness(logits.rest_temperature > 0 ? 1.f / logits.rest_temperature : 1.f),
         real(block.lanes(logits.mask, p, true)), broken(prior.undefined | block.lanes(logits.broken, p, false)) {
+    block.fetch_next(logits, p), block.fetch(outcome.rows, solved.labels, true, block.count + p);
     if (are_scores) top = solved.maximum();
     log_total = are_scores ? solved.log_sum_exp(top) : solved[0] - solved[0];  // a NaN result reaches every label
   }
@@ -58,6 +59,7 @@ inline void scatter(const Logits& logits, const Outcome& outcome, bool labels_la
     for (i64 p = 0; p < block.count; p += LANES) {
       const Column in = planes.column(p);
       const Posterior posterior(logits, outcome, block, p, in, rows.column(p));
+      block.fetch(out, in.labels, labels_last, p);
       for (i64 l = 0; l < in.labels; ++l) in.set(l, posterior.log_prob(l, column_of[l]));
     }
     block.write(planes, labels_last, out);
@@ -74,7 +76,9 @@ inline void scatter_labels(const Logits& logits, const Outcome& outcome, int thr
       const Posterior posterior(logits, outcome, block, p, planes.column(p), rows.column(p));
       Floats best = all(-INF);
       Ints label = {}, lost = {};
-      for (i64 l = 0; l < logits.labels; ++l) {
+      const bool has_padding = any(~posterior.real);  // elsewhere, a label that was left out cannot win
+      for (i64 i = 0; i < (has_padding ? logits.labels : logits.kept_count); ++i) {
+        const i64 l = has_padding ? i : logits.kept[i];
         const Floats value = posterior.log_prob(l, column_of[l]);
         label = value > best ? Ints{} + i32(l) : label;
         best = larger(value, best);
@@ -97,6 +101,8 @@ inline void scatter_adjoint(const Logits& logits, const Outcome& outcome, const 
     for (i64 p = 0; p < block.count; p += LANES) {
       const Posterior at(logits, outcome, block, p, planes.column(p), rows.column(p));
       const Column of_prior = gradients.column(p), of_solved = row_gradients.column(p);
+      block.fetch(gradient, logits.labels, labels_last, block.count + p);
+      block.fetch(of_logits, logits.labels, logits.labels_last, p);
       Floats sum = {};
       for (i64 l = 0; l < logits.labels; ++l) {
         const i64 k = column_of[l];

@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <type_traits>
 #include <utility>
 #if defined(__AVX2__)
 #include <immintrin.h>
@@ -39,6 +40,7 @@ template <> struct VectorOf<1> {
 template <int W> using Vec = typename VectorOf<W>::floats;
 using Floats = Vec<LANES>;
 using Ints = VectorOf<LANES>::ints;
+typedef uint32_t Unsigned __attribute__((vector_size(4 * LANES)));
 
 template <class To, class From> INLINE To bits_as(From from) {
   To to;
@@ -113,7 +115,6 @@ INLINE Floats exp_negative(Floats x) {
   p = p * r + 4.99988694e-1f;
   p = p * r + 1.00000001f;
   p = p * r + 1.f;
-  typedef uint32_t Unsigned __attribute__((vector_size(4 * LANES)));
   return x < -87.f ? Floats{} : p * bits_as<Floats>(bits_as<Unsigned>(shifted) << 23);
 }
 
@@ -127,14 +128,29 @@ INLINE Floats log_positive(Floats x) {
   return x == x ? series * s + __builtin_convertvector(exponent, Floats) * 0.693147181f : x;
 }
 
-template <int W, int STEP, bool HIGH, size_t... I>
-INLINE Vec<W> swap_blocks(Vec<W> a, Vec<W> b, std::index_sequence<I...>) {
+// Lane j of the result is lane I_j of a and b laid end to end.
+template <int W, size_t... I> INLINE Vec<W> shuffled(Vec<W> a, Vec<W> b) {
 #if defined(__clang__)
-  return __builtin_shufflevector(a, b, ((I & STEP ? W + I - STEP : I) + (HIGH ? STEP : 0))...);
+  return __builtin_shufflevector(a, b, I...);
 #else
   using Indices = typename VectorOf<W>::ints;
-  return __builtin_shuffle(a, b, Indices{i32((I & STEP ? W + I - STEP : I) + (HIGH ? STEP : 0))...});
+  return __builtin_shuffle(a, b, Indices{i32(I)...});
 #endif
+}
+
+template <int W> INLINE float sum_of_lanes(Vec<W> v) {
+  if constexpr (W == 1) {
+    return v;
+  } else {
+    Vec<W / 2> halves[2];
+    std::memcpy(halves, &v, sizeof v);
+    return sum_of_lanes<W / 2>(halves[0] + halves[1]);
+  }
+}
+
+template <int W, int STEP, bool HIGH, size_t... I>
+INLINE Vec<W> swap_blocks(Vec<W> a, Vec<W> b, std::index_sequence<I...>) {
+  return shuffled<W, ((I & STEP ? W + I - STEP : I) + (HIGH ? STEP : 0))...>(a, b);
 }
 
 template <int W, int STEP = 1> INLINE void transpose_registers(Vec<W>* v) {

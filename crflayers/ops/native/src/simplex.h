@@ -1,10 +1,12 @@
 // Maps from scores to the simplex. Rows are transposed first, so that each lane of a vector is one
 // point and no reduction crosses lanes.
 #pragma once
+#include "narrow.h"
 #include "parallel.h"
 #include "scratch.h"
 
-enum Activation : i64 { IDENTITY, SOFTMAX, PROJECTION };
+// PRODUCTS turns each row of a message into its inner product with the same row of the probe.
+enum Activation : i64 { IDENTITY, SOFTMAX, PROJECTION, PRODUCTS };
 
 // The labels of LANES points.
 struct Column {
@@ -68,16 +70,36 @@ class Planes {
   Column column(i64 point) const { return {memory + point, labels, pitch}; }
 
   void read_rows(const float* rows, i64 count) const {
-    transpose(rows, labels, memory, pitch, count, labels);
+    i64 done = 0;
+    if_narrow(labels, [&](auto K) {
+      for (const Column to = column(0); done + LANES <= count; done += LANES) {
+        Floats v[K()];
+        for (int j = 0; j < K(); ++j) v[j] = load(rows + done * K + j * LANES);
+        rows_to_columns<K()>(v);
+        for (int j = 0; j < K(); ++j) store(to.first + j * to.pitch + done, v[j]);
+      }
+    });
+    if (done < count) transpose(rows + done * labels, labels, memory + done, pitch, count - done, labels);
     clear_tail(count);
   }
   void read_planes(const float* planes, i64 stride, i64 count) const {
-    for (i64 l = 0; l < labels; ++l) copy_plane(planes + l * stride, count, plane(l), planes + l * stride);
+    for (i64 l = 0; l < labels; ++l) copy_plane(planes + l * stride, count, plane(l));
     clear_tail(count);
   }
-  void write_rows(float* rows, i64 count) const { transpose(memory, pitch, rows, labels, labels, count); }
+  void write_rows(float* rows, i64 count) const {
+    i64 done = 0;
+    if_narrow(labels, [&](auto K) {
+      for (const Column from = column(0); done + LANES <= count; done += LANES) {
+        Floats v[K()];
+        for (int j = 0; j < K(); ++j) v[j] = load(from.first + j * from.pitch + done);
+        columns_to_rows<K()>(v);
+        for (int j = 0; j < K(); ++j) store(rows + done * K + j * LANES, v[j]);
+      }
+    });
+    if (done < count) transpose(memory + done, pitch, rows + done * labels, labels, labels, count - done);
+  }
   void write_planes(float* planes, i64 stride, i64 count) const {
-    for (i64 l = 0; l < labels; ++l) copy_plane(plane(l), count, planes + l * stride, planes + l * stride);
+    for (i64 l = 0; l < labels; ++l) copy_plane(plane(l), count, planes + l * stride);
   }
 
   void clear_tail(i64 count) const {
@@ -85,8 +107,24 @@ class Planes {
       for (i64 l = 0; l < labels; ++l) store(plane(l) + count, Floats{});
   }
 
-  void activate(const float* rows, i64 count, Activation activation, float* out) const {
-    read_rows(rows, count);
+  // Each point's best label, and by how much more than 1 it leads. While that is not negative, it has all the mass.
+  void measure_slack(i64 count, float* slack, i32* best_labels) const {
+    for (i64 p = 0; p < count; p += LANES) {
+      Floats best = all(-INF), second = best;
+      Ints label = {};
+      for (i64 l = 0; l < labels; ++l) {
+        const Floats score = column(p)[l];
+        second = score > best ? best : larger(second, score);
+        label = score > best ? Ints{} + i32(l) : label;
+        best = larger(score, best);
+      }
+      const Floats lead = best - second - 1.f;
+      if (p + LANES <= count) store(slack + p, lead), store(best_labels + p, label);
+      else std::memcpy(slack + p, &lead, 4 * (count - p)), std::memcpy(best_labels + p, &label, 4 * (count - p));
+    }
+  }
+
+  void activate(i64 count, Activation activation, float* out) const {
     for (i64 p = 0; p < count; p += LANES) activation == SOFTMAX ? column(p).softmax() : column(p).project();
     write_rows(out, count);
   }
@@ -94,10 +132,9 @@ class Planes {
  private:
   Scratch<float> memory;
 
-  // The hardware follows few streams at once, so the next block of `streamed` is fetched by hand.
-  static void copy_plane(const float* from, i64 count, float* to, const float* streamed) {
+  static void copy_plane(const float* from, i64 count, float* to) {
     i64 p = 0;
-    for (; p + LANES <= count; p += LANES) store(to + p, load(from + p)), prefetch_far(streamed, count + p);
+    for (; p + LANES <= count; p += LANES) store(to + p, load(from + p));
     for (; p < count; ++p) to[p] = from[p];
   }
 };

@@ -1,88 +1,86 @@
-// The splat: each vertex receives the weighted sum of the rows of its points. Neither form has a race.
+// The splat: each vertex receives the weighted sum of the rows of its points. No two tasks write to one place.
 #pragma once
 #include "lattice.h"
 #include "parallel.h"
 #include "scratch.h"
+#include "sparse.h"
 
 template <class P> INLINE void prefetch_row(const float* row, const P& panel) {
   UNROLL for (int k = 0; k < P::count; ++k) __builtin_prefetch(row + panel.at[k]);
   if (P::count > 1 && P::width == 16) __builtin_prefetch(row + panel.at[P::count - 1] + P::width - 1);
 }
 
-// For many vertices: out[v - begin] gathers the points of vertex v. Most have very few, so the loop
-// runs over entries and stores after each, rather than mispredict the end of every vertex.
-inline void splat_by_vertex(const Lattice& lattice, const float* values, const float* scale, i64 channels, i64 begin, i64 end, float* out) {
-  constexpr i64 AHEAD = 32;
+// out[v - begin] adds up the sources of vertex v: points with their WEIGHTED rows, or else copies. Most vertices have
+// very few, so the loop runs over sources and stores after each, rather than mispredict the end of every vertex.
+template <bool WEIGHTED>
+void sum_sources(const Lattice& lattice, const float* rows, const float* scale, i64 channels, i64 begin, i64 end,
+                 float* out) {
+  constexpr i64 AHEAD = 24;
   const i64 first = lattice.offsets[begin], stop = lattice.offsets[end];
-  const i32* sources = lattice.sources;
+  const i64 last_source = lattice.offsets[lattice.vertex_count] - 1;
+  const i32* sources = WEIGHTED ? lattice.sources : lattice.copies_by_vertex();
   const float* weights = lattice.source_weights;
-  const i64 prefetch_stop = std::min(stop, lattice.source_count - AHEAD);
   for_panels(channels, [=](auto panel) {
     using P = decltype(panel);
     using Bits = typename VectorOf<P::width>::ints;
     const i64 pitch = P::pitch(channels);
     typename P::V sum[P::count] = {};
     float* row = out;
-    auto add = [&](i64 e, bool scaled) __attribute__((always_inline)) {
-      const i64 source = sources[e], point = source & POINT_BITS, last = source >> 63;
-      const float weight = scaled ? weights[e] * scale[point] : weights[e];
+    for (i64 e = first; e < stop; ++e) {
+      const i64 source = sources[e], index = source & POINT_BITS, last = source >> 63;
+      if (P::width > 1) prefetch_row(rows + (sources[std::min(e + AHEAD, last_source)] & POINT_BITS) * pitch, panel);
+      const float weight = !WEIGHTED ? 1.f : weights[e] * (scale ? scale[index] : 1.f);
       UNROLL for (int k = 0; k < P::count; ++k) {
-        sum[k] += weight * load<P::width>(values + point * pitch + panel.at[k]);
+        sum[k] += weight * load<P::width>(rows + index * pitch + panel.at[k]);
         store(row + panel.at[k], sum[k]);
         sum[k] = bits_as<typename P::V>(bits_as<Bits>(sum[k]) & i32(~last));
       }
       row += pitch & last;
-    };
-    i64 e = first;
-    if (scale && P::width > 2)
-      for (; e < prefetch_stop; ++e) {
-        const i64 ahead = sources[e + AHEAD] & POINT_BITS;
-        prefetch_row(values + ahead * pitch, panel);
-        __builtin_prefetch(scale + ahead);
-        add(e, true);
-      }
-    for (; e < stop; ++e) add(e, scale);
+    }
   });
 }
 
+// Adds points [begin, end) into `copies`, whose rows are whole panels: their vectors must not overlap here.
 template <int CORNERS, class P>
-void scatter_points(const Lattice& lattice, const float* values, const float* scale, i64 channels, P panel, i64 begin, i64 end, float* sums) {
-  const i64 corners = CORNERS ? CORNERS : lattice.corners;
-  const i32* vertices = lattice.vertices;
+void scatter_points(const Lattice& lattice, const float* values, const float* scale, i64 channels, P panel, i64 begin,
+                    i64 end, float* __restrict copies) {
+  const i64 corners = CORNERS ? CORNERS : lattice.corners, pitch = P::pitch(channels);
+  const uint16_t* copy_of = lattice.copy_of_entry();
   const float* weights = lattice.weights;
-  for (i64 p = begin; p < end; ++p) {
-    typename P::V row[P::count];
-    const i64 ahead = std::min(p + 48, end - 1);
-    __builtin_prefetch(vertices + ahead * corners), __builtin_prefetch(weights + ahead * corners);
-    prefetch_row(values + ahead * P::pitch(channels), panel);
-    UNROLL for (int k = 0; k < P::count; ++k) row[k] = (scale ? scale[p] : 1.f) * load<P::width>(values + p * P::pitch(channels) + panel.at[k]);
-    UNROLL for (i64 m = 0; m < corners; ++m) {
-      float* sum = sums + i64(vertices[p * corners + m]) * (P::count * P::width);
-      const float weight = weights[p * corners + m];
-      UNROLL for (int k = 0; k < P::count; ++k) store(sum + k * P::width, load<P::width>(sum + k * P::width) + weight * row[k]);
+  for (i64 p = begin; (p = skip_zeros(values, pitch, p, end)) < end;)
+    for (const i64 stop = std::min(end, p + 16); p < stop; ++p) {
+      typename P::V row[P::count];
+      const float factor = scale ? scale[p] : 1.f;
+      UNROLL for (int k = 0; k < P::count; ++k) row[k] = factor * load<P::width>(values + p * pitch + panel.at[k]);
+      prefetch_far(weights, (p + 64) * corners), prefetch_far(values, (p + 64) * pitch);
+      UNROLL for (i64 m = 0; m < corners; ++m) {
+        float* sum = copies + i64(copy_of[p * corners + m]) * (P::count * P::width);
+        const float weight = weights[p * corners + m];
+        UNROLL for (int k = 0; k < P::count; ++k)
+          store(sum + k * P::width, load<P::width>(sum + k * P::width) + weight * row[k]);
+      }
     }
-  }
 }
 
-// For few vertices: stretches of points stream into private copies of them, which are then added.
-inline void splat_by_point(const Lattice& lattice, const float* values, const float* scale, i64 channels, int threads, float* out) {
-  const i64 copies = lattice.splat_copies(), count = lattice.vertex_count;
-  for_panels(channels, [&](auto panel) {
-    using P = decltype(panel);
-    const i64 pitch = P::count * P::width, size = round_up(count * pitch, 16);
-    Scratch<float> sums(copies * size);
-    parallel_tasks(threads, copies, [&](i64 copy) {
-      const i64 begin = lattice.points * copy / copies, end = lattice.points * (copy + 1) / copies;
-      std::fill_n(sums + copy * size, size, 0.f);
-      if (lattice.corners == 6) scatter_points<6>(lattice, values, scale, channels, panel, begin, end, sums + copy * size);
-      else scatter_points<0>(lattice, values, scale, channels, panel, begin, end, sums + copy * size);
-    });
-    parallel_ranges(threads, count, ceil_div(4096, pitch), [&](i64 begin, i64 end) {
-      float* __restrict total = sums;
-      for (i64 copy = 1; copy < copies; ++copy)
-        for (i64 i = begin * pitch; i < end * pitch; ++i) total[i] += total[copy * size + i];
-      for (i64 v = begin; v < end; ++v) {
-        UNROLL for (int k = 0; k < P::count; ++k) store(out + v * channels + panel.at[k], load<P::width>(total + v * pitch + k * P::width));
+inline void splat_into_copies(const Lattice& lattice, const float* values, const float* scale, i64 channels,
+                              int threads, float* copies) {
+  parallel_tasks(threads, lattice.stretches(), [&](i64 stretch) {
+    const i64 begin = stretch * lattice.stretch(), end = std::min(lattice.points, begin + lattice.stretch());
+    const i64 first = lattice.first_copies()[stretch], count = lattice.first_copies()[stretch + 1] - first;
+    for_panels(channels, [&](auto panel) {
+      using P = decltype(panel);
+      constexpr i64 WIDTH = P::count * P::width;
+      float* out = copies + first * channels;
+      const bool in_place = WIDTH == channels;
+      Scratch<float> padded(in_place ? 0 : count * WIDTH);
+      float* sums = in_place ? out : padded;
+      std::fill_n(sums, count * WIDTH, 0.f);
+      lattice.with_corners([&](auto corners) {
+        scatter_points<corners()>(lattice, values, scale, channels, panel, begin, end, sums);
+      });
+      for (i64 c = 0; !in_place && c < count; ++c) {
+        UNROLL for (int k = 0; k < P::count; ++k)
+          store(out + c * channels + panel.at[k], load<P::width>(sums + c * WIDTH + k * P::width));
       }
     });
   });

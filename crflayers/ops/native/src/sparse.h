@@ -1,0 +1,27 @@
+// Finds the few rows that matter. Most rows of a projection's gradient are zero, and most of its output stay as they were.
+#pragma once
+#include "parallel.h"
+
+// The end of the run of rows of zeros that starts at `point`, or a vector's length before that.
+INLINE i64 skip_zeros(const float* rows, i64 channels, i64 point, i64 end) {
+  i64 i = point * channels;
+  while (i + LANES <= end * channels && !any(load(rows + i) != 0.f)) i += LANES;
+  return i == point * channels ? point : i / channels;
+}
+
+// The points, ascending, with a float for which holds(at) is true. at(array) reads that float, or a vector from it on.
+template <class F> std::vector<i32> points_where(i64 points, i64 channels, int threads, F holds) {
+  const i64 grain = 1 << 14;
+  std::vector<std::vector<i32>> parts(ceil_div(points, grain));
+  parallel_ranges(threads, points, grain, [&](i64 begin, i64 end) {
+    std::vector<i32>& found = parts[begin / grain];
+    for (i64 i = begin * channels, stop = end * channels; i < stop;) {
+      if (i + LANES <= stop && !any(holds([i](const float* array) { return load(array + i); }))) i += LANES;
+      else if (!holds([i](const float* array) { return array[i]; })) ++i;
+      else found.push_back(i32(i / channels)), i = (found.back() + 1) * channels;
+    }
+  });
+  std::vector<i32> all;
+  for (const std::vector<i32>& part : parts) all.insert(all.end(), part.begin(), part.end());
+  return all;
+}
