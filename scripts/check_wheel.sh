@@ -2,21 +2,27 @@
 # Installs the package as users do and runs it outside the checkout: from a wheel built out of the
 # source distribution, and from a git URL without a compiler. Needs the environment of scripts/test.sh.
 set -euo pipefail
+source "$(dirname "$0")/environment.sh"
 cd "$(dirname "$0")/.."
-unset PYTHONDONTWRITEBYTECODE
 checkout=$PWD
-python="${VENV:-$PWD/.venv}/bin/python"
 folder=$(mktemp -d)
 trap 'rm -rf "$folder"' EXIT
 
-# A second environment that borrows the first one's dependencies, but not its editable crflayers.
-"$python" -m venv "$folder/venv"
+# From a copy, since building writes beside the sources.
+mkdir "$folder/source"
+git ls-files -z --cached --others --exclude-standard | tar --null --files-from - --ignore-failed-read -c | tar -x -C "$folder/source"
+"${PYTHON:-python3}" -m venv "$folder/venv"
+"$folder/venv/bin/pip" install --quiet build
+"$folder/venv/bin/python" -m build --outdir "$folder/dist" "$folder/source" > "$folder/build.log" 2>&1 || { cat "$folder/build.log"; exit 1; }
+
+# This second environment borrows the first one's dependencies, but not its editable crflayers.
+use_installed
 site_packages() { "$1" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
-site_packages "$python" > "$(site_packages "$folder/venv/bin/python")/dependencies.pth"
+site_packages python > "$(site_packages "$folder/venv/bin/python")/dependencies.pth"
 install() { "$folder/venv/bin/pip" install --quiet --no-deps --force-reinstall "$1"; }
 crflayers="$folder/venv/bin/crflayers"
+python=$(command -v python)
 
-"$python" -m build --outdir "$folder/dist" . > "$folder/build.log" 2>&1 || { cat "$folder/build.log"; exit 1; }
 cd "$folder"
 "$python" - dist/*.whl <<'PYTHON'
 import sys, zipfile

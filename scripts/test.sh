@@ -3,8 +3,7 @@
 set -euo pipefail
 source "$(dirname "$0")/environment.sh"
 install_checkout "[dev]"
-# Without cached bytecode, every process that a test starts would compile PyTorch and Lightning anew.
-unset PYTHONDONTWRITEBYTECODE
+use_installed
 ruff check .
 ruff format --check .
 mypy
