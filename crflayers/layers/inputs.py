@@ -47,15 +47,16 @@ def _image_mistake(shape: tuple[int, ...], other: tuple[int, ...], upsamples: bo
         return "the batch sizes differ"
     if shape[2:] == other[2:]:
         return None
+    is_smaller = all(0 < a <= b for a, b in zip(shape[2:], other[2:], strict=True))
+    if upsamples and is_smaller and len(shape) <= 5:
+        return None
     if shape[2:] == other[1:-1]:
         return "the image's channels look last: use image.movedim(-1, 1)"
     if shape[1:-1] == other[2:]:
         return "the classes look last: use logits.movedim(-1, 1)"
     if sorted(shape[2:]) == sorted(other[2:]):
         return "height and width look swapped"
-    if all(0 < a <= b for a, b in zip(shape[2:], other[2:], strict=True)):
-        if upsamples and len(shape) <= 5:
-            return None
+    if is_smaller:
         mode = {1: "linear", 2: "bilinear"}.get(len(shape) - 2, "trilinear")
         return (
             f'upsample the logits first, as F.interpolate(logits, size=image.shape[2:], mode="{mode}") does; '

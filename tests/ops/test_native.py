@@ -79,7 +79,7 @@ def test_projection_and_gradient(seed, count, points, scale):
 
 
 @given(
-    seeds, channels, st.integers(1, 50), st.integers(1, 90), st.sampled_from([0.3, 1.5, 40]), st.sampled_from([0.3, 9])
+    seeds, channels, st.integers(1, 50), st.integers(1, 90), st.sampled_from([0.3, 1.5, 5]), st.sampled_from([0.3, 9])
 )
 def test_a_message_follows_from_the_last(seed, count, height, width, sigma, spread):
     torch.manual_seed(seed)

@@ -122,7 +122,7 @@ class ChangedMessage {
     const i64 corners = CORNERS ? CORNERS : lattice.corners, block = points_per_block(channels), length = channels;
     const float *drift = vertex_drift, *lattice_post = m.of_lattice.post, *grid_post = m.of_grid.post;
     const i32* labels = history.labels;
-    float *__restrict slack = history.slack, *__restrict out = m.out;
+    float *slack = history.slack, *out = m.out;
     Scratch<float> moved(block);
     std::vector<i32> doubtful;
     for (i64 first = begin; first < end; first += block) {
@@ -173,7 +173,9 @@ class ChangedMessage {
 
 // The history must be that of the same message for the `previous` values. A whole pass is quicker if many changed.
 inline void follow_changes(const Message& m, const float* previous, int threads) {
-  const std::vector<i32> changed = points_where(m.points, m.channels, threads, [&](auto at) { return at(m.values) != at(previous); });
-  if (i64(changed.size()) > m.points / 24) pass_message(m, threads);
+  const auto has_changed = [&](auto at) { return at(m.values) != at(previous); };
+  const std::vector<i32> changed = points_where(m.points, m.channels, threads, has_changed);
+  const i64 count = changed.size();
+  if (count > m.points / 24 || !m.grid->are_windows_quicker(count, m.points)) pass_message(m, threads);
   else ChangedMessage(m, previous, changed).pass(threads);
 }

@@ -7,6 +7,12 @@
 struct Grid {
   i64 size[3], radius[3];
   const float* taps[3];  // taps[axis][k] weighs the points at distance k
+
+  // Whether whole windows around `count` points cost less than the two passes over all `points`.
+  bool are_windows_quicker(i64 count, i64 points) const {
+    const double across = 2. * radius[2] + 1, down = 2. * radius[1] + 1;
+    return size[0] == 1 && count * across * down <= points * (across + down) / 2;
+  }
 };
 
 inline void scale_rows(const float* in, const float* scale, i64 count, i64 channels, float* out) {

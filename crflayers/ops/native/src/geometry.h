@@ -63,8 +63,7 @@ inline void grid_products(const Message& m, int threads) {
   const Grid& grid = *m.grid;
   const i64 channels = m.channels, total = m.batch * m.points, height = grid.size[1], width = grid.size[2];
   const std::vector<i32> points = points_where(total, channels, threads, [&](auto at) { return at(m.probe) != 0.f; });
-  const i64 across = 2 * grid.radius[2] + 1, down = 2 * grid.radius[1] + 1;
-  if (grid.size[0] > 1 || i64(points.size()) * across * down > total * (across + down) / 2) return pass_message(m, threads);
+  if (!grid.are_windows_quicker(points.size(), total)) return pass_message(m, threads);
   std::fill_n(m.out, total, 0.f);
   parallel_ranges(threads, points.size(), 64, [&](i64 begin, i64 end) {
     Scratch<float> sums(channels);
