@@ -62,20 +62,20 @@ def layer_message(batch: int, side: int, channels: int, vertices: int) -> Messag
     return Message(rows, rows, empty(), lattice, weighting, grid, weighting, False, PROJECTION)
 
 
-def gather_and_scatter(channels: int) -> None:
-    """As `l2fw` and `mf` call them; each way to read logits comes once."""
+def gather_and_scatter(channels: int, brief: bool) -> None:
+    """As `l2fw` and `mf` call them. Each way to read logits comes once, or if `brief` only the plain one."""
     mask = torch.empty(2, 65 * 65, dtype=torch.bool, device="meta")
     full, small, volume = (torch.empty(2, channels, *size, device="meta") for size in ((65, 65), (5, 5), (1, 5, 5)))
     forms = Logits(full, (65, 65), mask=mask), Logits(small, (65, 65), True), Logits(volume, (1, 65, 65), broken=mask)
     for logits, (are_scores, skip) in zip(forms, ((False, True), (True, False), (True, True)), strict=True):
-        if channels <= launch.MAX_COLUMNS:
+        if channels <= launch.MAX_COLUMNS and not (brief and logits.is_upsampled):
             outcome = Outcome(backend.gather(logits)[0], are_scores, skip)
             backend.gather_adjoint(logits, outcome.rows, outcome.rows)
             backend.scatter_adjoint(logits, outcome, backend.scatter(logits, outcome, are_scores))
             backend.scatter_labels(logits, outcome)
 
 
-def everything(channel_counts: list[int]) -> None:
+def everything(channel_counts: list[int], brief: bool) -> None:
     features = torch.zeros(1, 5, 7)
     for mask in (None, torch.ones(1, 7, dtype=torch.bool)):
         backend._embed(features, mask)
@@ -89,7 +89,7 @@ def everything(channel_counts: list[int]) -> None:
             backend.activation_adjoint(m.values, m.values, activation)
         backend._unmixed(m if channels > 1 else m._replace(of_lattice=Weighting(), of_grid=Weighting()))
         if channels > 1:
-            gather_and_scatter(channels)
+            gather_and_scatter(channels, brief)
         backend.vertex_products(m.lattice, m.values, m.of_lattice.pre if channels > 1 else None, m.values, False)
 
 
@@ -147,7 +147,8 @@ if __name__ == "__main__":
     options.add_argument("--channels", type=int, nargs="+", default=[1, 2, 21, 150, 1000])
     options.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
     options.add_argument("--vertices", type=int, default=150_000, help="per image, for the count")
+    options.add_argument("--brief", action="store_true", help="leave out the kernels' upsampling variants")
     args = options.parse_args()
-    spill_free = compile_all(recorded(lambda: everything(args.channels)), args.targets)
+    spill_free = compile_all(recorded(lambda: everything(args.channels, args.brief)), args.targets)
     count_traffic(args.vertices)
     sys.exit(not spill_free)

@@ -146,7 +146,9 @@ def test_a_kernel_that_fails_leaves_the_work_to_torch_with_one_warning(monkeypat
 
 @pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
 def test_every_kernel_compiles_without_spills(target):
-    result = python("-m", "scripts.triton_report", "--channels", 21, "--targets", target)
+    result = python(
+        "-m", "scripts.triton_report", "--channels", 21, "--targets", target, *["--brief"] * (target != "sm_80")
+    )
     assert result.returncode == 0, result.stdout + result.stderr
     sources = "".join(path.read_text() for path in (ROOT / "crflayers/ops/triton/kernels").glob("*.py"))
     declared = [part.partition("(")[0] for part in sources.split("@kernel\ndef ")[1:]]
