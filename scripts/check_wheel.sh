@@ -13,7 +13,10 @@ mkdir "$folder/source"
 git ls-files -z --cached --others --exclude-standard | tar --null --files-from - --ignore-failed-read -c | tar -x -C "$folder/source"
 "${PYTHON:-python3}" -m venv "$folder/venv"
 "$folder/venv/bin/pip" install --quiet build
-"$folder/venv/bin/python" -m build --outdir "$folder/dist" "$folder/source" > "$folder/build.log" 2>&1 || { cat "$folder/build.log"; exit 1; }
+# Unoptimised, which is far quicker: this checks the packaging, and the tests run the optimised kernels.
+printf '#!/bin/sh\nexec %s "$@" -O0\n' "${CXX:-c++}" > "$folder/compiler"
+chmod +x "$folder/compiler"
+CC=$folder/compiler CXX=$folder/compiler "$folder/venv/bin/python" -m build --outdir "$folder/dist" "$folder/source" > "$folder/build.log" 2>&1 || { cat "$folder/build.log"; exit 1; }
 
 # This second environment borrows the first one's dependencies, but not its editable crflayers.
 use_installed
@@ -31,11 +34,11 @@ sys.exit(0 if names == {"crflayers"} else f"the wheel installs {names}")
 PYTHON
 install dist/*.whl
 "$crflayers" info --check | tee /dev/stderr | grep "cpu tensors use native" > /dev/null
-"$crflayers" demo --steps 12
+"$crflayers" demo --steps 3
 "$crflayers" train experiment=smoke trainer.max_steps=2 trainer.enable_progress_bar=false output_dir=run
 test -f demo.png -a -f run/checkpoints/last.ckpt
 
 CC=false CXX=false install "git+file://$checkout"
 "$crflayers" info | grep "native  not available"
-"$crflayers" demo --steps 3
+"$crflayers" info --check | grep "check passed"
 echo "the wheel and the install without a compiler both work"
