@@ -40,5 +40,5 @@ test -f demo.png -a -f run/checkpoints/last.ckpt
 
 CC=false CXX=false install "git+file://$checkout"
 "$crflayers" info | grep "native  not available"
-"$crflayers" info --check | grep "check passed"
+"$crflayers" demo --steps 3
 echo "the wheel and the install without a compiler both work"
