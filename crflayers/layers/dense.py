@@ -159,8 +159,16 @@ class DenseCRF(Module):
         given, guide = self._prepare(logits, image, mask, spacing, None)
         with full_precision(logits):
             problem = self._gather(given, guide, self._filters(guide))
-            options: dict[str, Any] = {"tolerance": tolerance, "trace": trace, "recompute": self.recompute}
-            return scatter_solution(given, run(problem, self.solver, self.iterations, owner=self, **options))
+            solution = run(
+                problem,
+                self.solver,
+                self.iterations,
+                tolerance=tolerance,
+                trace=trace,
+                recompute=self.recompute,
+                owner=self,
+            )
+            return scatter_solution(given, solution)
 
     def _prepare(
         self,
@@ -190,9 +198,11 @@ class DenseCRF(Module):
             tracked = (t for t in (logits.values, guide.image, *self.parameters()) if t is not None)
             exactly = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tracked)
             logits = shortcuts.with_fewer_labels(logits, filters, allowed, 0 if exactly else shortcuts.BUDGET)
-        problem, options = self._gather(logits, guide, filters), {"recompute": self.recompute, "scores_suffice": True}
+        problem = self._gather(logits, guide, filters)
         with following_changes(guide.like) if allowed and not self.recompute else nullcontext():
-            state = iterate(problem, self.solver, self.iterations, owner=self, watch=None, **options)
+            state = iterate(
+                problem, self.solver, self.iterations, recompute=self.recompute, owner=self, scores_suffice=True
+            )
         return logits, outcome_of(state, self.skip)
 
     def _filters(self, guide: Guide) -> list[Filter]:

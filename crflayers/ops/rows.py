@@ -127,7 +127,7 @@ def _remember_scatter(ctx: Any, inputs: tuple, output: Tensor) -> None:
 def _scatter_backward(ctx: Any, gradient: Tensor) -> tuple:
     logits, rows = _recalled(ctx)
     planes = gradient.mT if ctx.labels_last else gradient
-    of_logits, of_rows = scatter_adjoint(*logits, *Outcome(rows, ctx.are_scores, ctx.skip), planes)
+    of_logits, of_rows = scatter_adjoint(*logits, rows, ctx.are_scores, ctx.skip, planes)
     return of_logits, *[None] * (_FIELDS - 1), of_rows, None, None, None
 
 
