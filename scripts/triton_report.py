@@ -1,6 +1,6 @@
-"""Compiles every Triton kernel without a GPU, as production would launch it, and counts an iteration's traffic.
+"""Compiles every Triton kernel without a GPU, as production would launch it.
 
-Nothing here runs a kernel. The exit status is 1 if one spills registers.
+Nothing here runs a kernel. The exit status is 1 if one spills registers, or was left out.
 """
 
 import os
@@ -21,9 +21,8 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from crflayers.ops import reference
 from crflayers.ops import triton as backend
-from crflayers.ops.structures import PROJECTION, SOFTMAX, Grid, Lattice, Logits, Message, Outcome, Weighting
+from crflayers.ops.structures import IDENTITY, PROJECTION, SOFTMAX, Grid, Lattice, Logits, Message, Outcome, Weighting
 from crflayers.ops.triton import launch
 
 from .common import parser, print_table
@@ -33,7 +32,13 @@ TARGETS = {
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
+PTXAS = Path(triton.__file__).parent / "backends/nvidia/bin/ptxas"
 Launch = tuple[Any, tuple, dict[str, Any]]
+
+
+def declared_kernels() -> set[str]:
+    sources = Path(backend.__file__).parent.glob("kernels/*.py")
+    return {name for path in sources for name in re.findall(r"@kernel\ndef (\w+)", path.read_text())}
 
 
 def recorded(work: Callable[[], object]) -> list[Launch]:
@@ -75,22 +80,31 @@ def gather_and_scatter(channels: int, brief: bool) -> None:
             backend.scatter_labels(logits, outcome)
 
 
-def everything(channel_counts: list[int], brief: bool) -> None:
+def building(brief: bool) -> None:
+    """With keys of 32 and of 64 bits. The kernels do not run, so what they would tell the host is made up."""
     features = torch.zeros(1, 5, 7)
-    for mask in (None, torch.ones(1, 7, dtype=torch.bool)):
-        backend._embed(features, mask)
-    backend.embedding_adjoint(*reference.build_lattice(features, None)[0:3:2])
+    for mask, digits in ((torch.ones(1, 7, dtype=torch.bool), 10), (None, 1000))[: 2 - brief]:
+        with mock.patch.object(backend.building, "_bounds", return_value=torch.full((6, 2), digits).int()):
+            lattice = backend.build_lattice(features, mask)
+        backend.building._bounds(features, mask, lattice.vertices)
+    backend.embedding_adjoint(lattice.weights, lattice.ranks)
+
+
+def everything(channel_counts: list[int], brief: bool) -> None:
+    building(brief)
     for channels in channel_counts:
-        m = layer_message(2, 65, channels, 1000)
+        m = layer_message(2, 129, channels, 1000)
         assert m.lattice is not None
-        for activation in (SOFTMAX, PROJECTION) if channels > 1 else ():
+        for activation in (PROJECTION, SOFTMAX)[: 2 - brief] if channels > 1 else ():
             backend.message(m._replace(activation=activation, gain=m.gain if activation == PROJECTION else None))
             backend.activate(m.values, activation)
             backend.activation_adjoint(m.values, m.values, activation)
-        backend._unmixed(m if channels > 1 else m._replace(of_lattice=Weighting(), of_grid=Weighting()))
+        backend.correlated_message(m._replace(base=None, gain=None, activation=IDENTITY), m.values)
+        if not brief:
+            backend.filtering._unmixed(m if channels > 1 else m._replace(of_lattice=Weighting(), of_grid=Weighting()))
         if channels > 1:
             gather_and_scatter(channels, brief)
-        backend.vertex_products(m.lattice, m.values, m.of_lattice.pre if channels > 1 else None, m.values, False)
+        backend.filtering.vertex_products(m.lattice, m.values, m.of_lattice.pre, m.values, False)
 
 
 def registers_and_spills(compiled: Any, target: GPUTarget) -> tuple[int, int]:
@@ -100,7 +114,7 @@ def registers_and_spills(compiled: Any, target: GPUTarget) -> tuple[int, int]:
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "k.ptx").write_text(compiled.asm["ptx"])
             architecture = re.findall(r"\.target (\w+)", compiled.asm["ptx"])[0]
-            command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name={architecture}", "k.ptx"]
+            command = [str(PTXAS), "-v", f"--gpu-name={architecture}", "k.ptx"]
             text = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stderr
         patterns = r"Used (\d+) registers", r"(\d+) bytes spill stores"
     registers, spills = (max(map(int, re.findall(pattern, text))) for pattern in patterns)
@@ -129,26 +143,17 @@ def compile_all(launches: list[Launch], targets: list[str]) -> bool:
         for k, row in worst.items()
     )
     print_table(["most registers / spills", "variants", *targets], rows)
-    return all(spills == 0 for row in worst.values() for _, spills in row)
-
-
-def count_traffic(vertices: int) -> None:
-    """Each array that a launch is given counts once, as if caches caught every repeated read."""
-    totals: dict[str, list[int]] = defaultdict(list)
-    for kernel, arguments, _ in recorded(lambda: backend.message(layer_message(16, 513, 21, 16 * vertices))):
-        totals[kernel.fn.__name__].append(sum(a.nbytes for a in arguments if isinstance(a, torch.Tensor)))
-    totals["one iteration"] = [size for sizes in totals.values() for size in sizes]
-    header = [f"16×21×513×513, {vertices:,} vertices per image (counted, not timed)", "launches", "GB"]
-    print_table(header, ([name, len(sizes), sum(sizes) / 1e9] for name, sizes in totals.items()))
+    return set(worst) == declared_kernels() and all(spills == 0 for row in worst.values() for _, spills in row)
 
 
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--channels", type=int, nargs="+", default=[1, 2, 21, 150, 1000])
     options.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
-    options.add_argument("--vertices", type=int, default=150_000, help="per image, for the count")
-    options.add_argument("--brief", action="store_true", help="leave out the kernels' upsampling variants")
+    options.add_argument("--wide", action="store_true", help="with the 64-bit offsets of very large arrays")
+    options.add_argument("--brief", action="store_true", help="only the default layer's variants")
     args = options.parse_args()
+    launch.MAX_NARROW *= not args.wide
+    print(backend.description)
     spill_free = compile_all(recorded(lambda: everything(args.channels, args.brief)), args.targets)
-    count_traffic(args.vertices)
     sys.exit(not spill_free)

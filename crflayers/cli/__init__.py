@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import demo, info, refine, solve, tune
+from . import check, demo, info, refine, solve, tune
 
-_COMMANDS = {"demo": demo, "refine": refine, "tune": tune, "solve": solve, "info": info}
+_COMMANDS = {"demo": demo, "refine": refine, "tune": tune, "solve": solve, "info": info, "check": check}
 _HYDRA_COMMANDS = {
     "train": "Train a network and a CRF. Takes Hydra overrides.",
     "eval": "Score a network and a CRF side by side. Takes Hydra overrides.",

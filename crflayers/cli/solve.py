@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ..devices import usable_device
+from ..devices import usable_device, widest_float
 from ..io.files import refuse_overwrite, write_text
 from ..layers.mrf import ROUNDINGS, solve
 from ..solvers.registry import SOLVERS
@@ -38,7 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     refuse_overwrite([args.output] if args.output else [], filter(None, [args.file, args.evidence]))
-    model = read_uai(args.file, args.evidence).to(usable_device(args.device))
+    device = usable_device(args.device)
+    model = read_uai(args.file, args.evidence).to(device, widest_float(device))
     if args.evidence is None and (beside := Path(f"{args.file}.evid")).exists():
         print(f"note: {beside} is not used; pass it with --evidence", file=sys.stderr)
     solver = args.solver or ("anneal" if args.task == "MPE" else "prox_adaptive")

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..devices import has_exact_cpu_products
 from .structured import Structured, take, unpack
 
 _SAFE_RANGE = {torch.float32: 30.0, torch.float64: 300.0}
@@ -45,10 +46,11 @@ class Chain(Structured):
         self.mirror = (lengths - 1 - steps).where(self.inside, steps)
         super().__init__(transitions, take(self.order, self.place - 1).where(mask & (self.place > 0), -1), mask)
         # With transitions in a narrow range, a term that underflows in a matrix product is also
-        # negligible, and the product is several times faster than logsumexp.
+        # negligible, and the product is several times faster than logsumexp. On a GPU, asking would wait.
         self.as_products = (
             not torch.compiler.is_compiling()
-            and not transitions.is_meta
+            and transitions.is_cpu
+            and has_exact_cpu_products()
             and bool(self.transitions.max() - self.transitions.min() < _SAFE_RANGE[transitions.dtype])
         )
 

@@ -22,7 +22,7 @@ from ..solvers.loop import Solution, iterate, run
 from ..solvers.registry import SolverSpec, as_dense_solver
 from . import shortcuts
 from .compatibility import Compatibility
-from .dense_path import gather, outcome_of, scatter, scatter_labels, scatter_solution
+from .dense_path import gather, images_at_once, outcome_of, scatter, scatter_labels, scatter_solution
 from .image_range import ImageRange, RangeSpec
 from .inputs import as_logits, check_shapes, check_upsample, is_channels_last, like_logits, make_guide
 from .kernels import BilateralKernel, Guide, Kernel, SpatialKernel, as_kernels
@@ -184,12 +184,13 @@ class DenseCRF(Module):
         return as_logits(logits, guide, self.upsample), guide
 
     def _refine(self, logits: Logits, guide: Guide, finish: Callable[[Logits, Outcome], Tensor]) -> Tensor:
-        """On a CPU, one image at a time stays nearer the cache and can drop its own labels."""
+        images = None if len(self.terms) else images_at_once(logits)
         with full_precision(logits.values), holding_scratch(logits.values):
-            if len(self.terms) or not shortcuts.are_worthwhile(logits):
+            if images is None:
                 return finish(*self._solve(logits, guide, False))
-            images = zip(logits.by_image(), guide.by_image(), strict=True)
-            results = [finish(*self._solve(*image, self.shortcuts)) for image in images]
+            cut_short = self.shortcuts and shortcuts.are_worthwhile(logits)
+            parts = zip(logits.split(images), guide.split(images), strict=True)
+            results = [finish(*self._solve(*part, cut_short)) for part in parts]
         return results[0] if len(results) == 1 else torch.cat(results)
 
     def _solve(self, logits: Logits, guide: Guide, cut_short: bool) -> tuple[Logits, Outcome]:

@@ -13,6 +13,23 @@ from ..ops.filters import Filter
 from ..ops.structures import Logits, Outcome
 from ..solvers.base import State
 from ..solvers.loop import Solution
+from . import shortcuts
+
+_FILLS_A_GPU = 2**24  # logits
+
+
+def images_at_once(logits: Logits) -> int | None:
+    """None for the whole batch. On a CPU, one image at a time stays nearer the cache and can drop its own labels.
+
+    A GPU takes a large batch in equal parts, which bounds the working memory.
+    """
+    if shortcuts.are_worthwhile(logits):
+        return 1
+    if torch.compiler.is_compiling() or logits.values.device.type == "cpu":
+        return None
+    batch, labels, points = logits.planes_shape()
+    parts = min(batch * labels * points // _FILLS_A_GPU, batch)
+    return -(-batch // parts) if parts > 1 else None
 
 
 def _for_kept_labels(f: Filter, logits: Logits) -> Filter:

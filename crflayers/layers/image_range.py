@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
+from ..devices import constants
+
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
 
@@ -38,7 +40,7 @@ class ImageRange:
         if self.spec == "imagenet" and is_float:
             if image.shape[1] != 3:
                 raise ValueError(f'image_range="imagenet" needs 3 channels, got {image.shape[1]}')
-            levels = (image * image.new_tensor(IMAGENET_STD)[:, None] + image.new_tensor(IMAGENET_MEAN)[:, None]) * 255
+            levels = (image * constants(IMAGENET_STD, image)[:, None] + constants(IMAGENET_MEAN, image)[:, None]) * 255
         else:
             span = self.span or {torch.uint16: 65535, torch.bool: 1}.get(original_dtype, 1 if is_float else 255)
             if self.spec == "raw" or (span == 255 and self.low == 0):

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from ..devices import constants
 from ..ops.definition import refuse_tracing
 from ..ops.filters import check_lattice_size
 from ..ops.functional import flat_mask, working_dtype
@@ -93,7 +94,7 @@ def _spacing(spacing: Sequence[float] | Tensor | None, axes: int, like: Tensor) 
     values = spacing.tolist() if isinstance(spacing, Tensor) else [float(value) for value in spacing]
     if len(values) != axes or not all(0 < value < math.inf for value in values):
         raise ValueError(f"spacing needs {axes} positive numbers, one per spatial axis; got {values}")
-    return like.new_tensor(values)
+    return constants(values, like)
 
 
 def _finite(image: Tensor) -> tuple[Tensor, Tensor | None]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..ops.filters import Filter, check_normalization, grid_filter, lattice_filter
-from ..ops.structures import images_of
+from ..ops.structures import split_batch
 from ..parameters import Device, Module, Positive, as_start, holds, shown
 
 Numbers = float | Sequence[float] | Tensor
@@ -31,9 +31,9 @@ class Guide(NamedTuple):
     def is_empty(self) -> bool:
         return self.like.shape[0] * math.prod(self.shape) == 0
 
-    def by_image(self) -> list["Guide"]:
+    def split(self, images: int) -> list["Guide"]:
         names = "like", "image", "levels", "mask", "broken"
-        parts = zip(*(images_of(getattr(self, name), len(self.like)) for name in names), strict=True)
+        parts = zip(*(split_batch(getattr(self, name), len(self.like), images) for name in names), strict=True)
         return [self._replace(**dict(zip(names, part, strict=True))) for part in parts]
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch._library.fake_impl import allocate_size
 from torch._subclasses.fake_tensor import is_fake
 from torch.library import register_fake
 
@@ -71,8 +72,9 @@ def _(features: Tensor, mask: Tensor | None) -> Tensors:
     batch, dims, points = features.shape
     shape, entries = (batch, points, dims + 1), batch * points * (dims + 1)
     sizes: list[Any] = [entries, entries, entries + 1, entries, 2]  # bounds, where sizes cannot be symbolic
-    if is_fake(features) and (context := torch.library.get_ctx())._shape_env is not None:
-        sizes = [context.new_dynamic_size(min=least) for least in (0, 0, 0, 2, 2)]
+    if is_fake(features) and (shapes := torch.library.get_ctx()._shape_env) is not None:
+        # Not `new_dynamic_size`, which splits the graph unless torch.compile was given fullgraph=True.
+        sizes = [allocate_size(shapes, least) for least in (0, 0, 0, 2, 2)]
     sources, source_weights, offsets, vertices, cells = sizes
     return [
         features.new_empty(shape),
@@ -113,7 +115,7 @@ def message_adjoint(probe: Tensor | None, *arguments: object) -> Tensors:
 @register_fake(message_adjoint)
 def _(probe: Tensor | None, *arguments: object) -> Tensors:
     m = unflatten(*arguments)
-    sums = [] if probe is None else [(0,) if w.mix is None else w.mix.shape for w in (m.of_lattice, m.of_grid)]
+    sums = [] if probe is None else [(0,) if w.mix is None else w.mix.shape for w in m.weightings]
     return [m.values.new_empty(shape) for shape in (m.values.shape, *sums)]
 
 
@@ -143,9 +145,9 @@ def activate(scores: Tensor, activation: int) -> Tensor:
     return run("activate", scores, scores, activation).contiguous()
 
 
-@operator("(Tensor output, Tensor gradient, int activation) -> Tensor")
-def activation_adjoint(output: Tensor, gradient: Tensor, activation: int) -> Tensor:
-    return run("activation_adjoint", output, output, gradient, activation).contiguous()
+@operator("(Tensor output, Tensor gradient, int activation, Tensor? gain) -> Tensor")
+def activation_adjoint(output: Tensor, gradient: Tensor, activation: int, gain: Tensor | None) -> Tensor:
+    return run("activation_adjoint", output, output, gradient, activation, gain).contiguous()
 
 
 for _shaped_like_its_input in (message, activate, activation_adjoint):

@@ -52,6 +52,11 @@ class _Library(Library):
 
 
 _library = _Library("crflayers", "DEF")
+# The build waits for the device, and a CUDA graph would be recorded anew for each number of vertices. Releases of
+# torch without that tag record no graph that holds a size which depends on the data.
+_TAGS = tuple(
+    getattr(torch.Tag, name) for name in ("pt2_compliant_tag", "cudagraph_unsafe") if hasattr(torch.Tag, name)
+)
 
 
 def operator(schema: str) -> Callable[[Callable], Any]:
@@ -65,7 +70,7 @@ def operator(schema: str) -> Callable[[Callable], Any]:
                 return (untraced() if "torch._dynamo" in sys.modules else function)(*arguments)
 
         name = function.__name__
-        _library.define(name + schema, tags=(torch.Tag.pt2_compliant_tag,))
+        _library.define(name + schema, tags=_TAGS)
         _library.impl(name, kernel, "CompositeExplicitAutograd")
         return getattr(torch.ops.crflayers, name).default
 

@@ -15,6 +15,8 @@ from .definition import differentiate, end_of_derivatives
 from .reference.filtering import mixed
 from .structures import IDENTITY, Grid, Lattice, Message, Weighting
 
+_LEAST_SCALE = 2.0**-40  # stands in for a gain of zero
+
 
 def _remember_lattice(ctx: Any, inputs: tuple, output: list[Tensor]) -> None:
     lattice, (_, mask) = Lattice(*output), inputs
@@ -37,7 +39,7 @@ def _remember_activation(ctx: Any, inputs: tuple, output: Tensor) -> None:
 
 
 def _activation_backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-    return custom.activation_adjoint(ctx.saved_tensors[0], gradient, ctx.activation), None
+    return custom.activation_adjoint(ctx.saved_tensors[0], gradient, ctx.activation, None), None
 
 
 def _remember_message(ctx: Any, inputs: tuple, output: Tensor) -> None:
@@ -58,9 +60,33 @@ def _message_backward(ctx: Any, gradient: Tensor) -> tuple:
     structure, taps = constants[: ctx.structure_size], constants[ctx.structure_size :]
     m = custom.unflatten(*saved[:LEAVES], structure, taps, ctx.shape, ctx.transposed, ctx.activation)
     needs = Leaves(*ctx.needs_input_grad[:LEAVES])
+    scale = _scale_for_base(m) if needs.base else None
     if m.activation != IDENTITY:
-        gradient = custom.activation_adjoint(output, gradient, m.activation)
+        gradient = custom.activation_adjoint(output, gradient, m.activation, scale)
+        ctx.maybe_clear_saved_tensors()  # unless the graph is retained, the output is freed before the filters run
+        del output
+    if scale is None:
+        of = _gradients(m, gradient, needs)
+    else:
+        of_lattice, of_grid = (w if w.mix is None else w._replace(mix=w.mix / scale) for w in m.weightings)
+        of = _gradients(m._replace(gain=None, of_lattice=of_lattice, of_grid=of_grid), gradient, needs)
+        of |= {name: of[name] / scale for name in ("gain", "lattice_mix", "grid_mix") if getattr(needs, name)}
+    wanted = Leaves(**{name: value for name, value in of.items() if getattr(needs, name)})
+    return *wanted, [None] * len(structure), [None] * len(taps), None if ctx.shape else [], None, None
 
+
+def _scale_for_base(m: Message) -> Tensor | None:
+    """The gain, where the activation's adjoint can apply it, and the mixes undo it. That saves a pass over the rows."""
+    is_mixed = all(
+        kernel is None or w.mix is not None for kernel, w in zip((m.lattice, m.grid), m.weightings, strict=True)
+    )
+    if m.gain is None or m.activation == IDENTITY or not is_mixed:
+        return None
+    return m.gain.masked_fill(m.gain.abs() < _LEAST_SCALE, _LEAST_SCALE)
+
+
+def _gradients(m: Message, gradient: Tensor, needs: Leaves) -> dict[str, Tensor]:
+    """Of the leaves, from that of the sum before the activation."""
     of: dict[str, Tensor] = {}
     adjoint = Message(
         gradient, None, None, m.lattice, m.of_lattice.adjoint(), m.grid, m.of_grid.adjoint(), not m.transposed
@@ -77,8 +103,7 @@ def _message_backward(ctx: Any, gradient: Tensor) -> tuple:
         of["weights"], of["lattice_pre"], of["lattice_post"] = _lattice_geometry(m, gradient)
     if m.grid and (needs.sigma or needs.grid_pre or needs.grid_post):
         of["sigma"], of["grid_pre"], of["grid_post"] = _grid_geometry(m, m.grid, gradient)
-    wanted = Leaves(**{name: value for name, value in of.items() if getattr(needs, name)})
-    return *wanted, [None] * len(structure), [None] * len(taps), None if ctx.shape else [], None, None
+    return of
 
 
 def _apply(m: Message) -> Tensor:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..devices import constants
+
 IDENTITY, SOFTMAX, PROJECTION = range(3)
 
 IMPOSSIBLE = -1e9
@@ -17,6 +19,7 @@ NO_LABEL = -1
 
 MAX_FEATURES = 64
 MAX_ENTRIES = 2**31 - 2
+MAX_FLOAT32_FEATURE = 1e6
 
 
 class Lattice(NamedTuple):
@@ -25,6 +28,7 @@ class Lattice(NamedTuple):
     An entry is one corner of one point. The M vertices are numbered in the order of their keys,
     over the whole batch. Masked points have weight zero on one extra vertex without neighbours.
     `native` usually leaves `source_weights` empty and has its own form of `sources`; see its lattice.h.
+    `triton` appends to `cells` the vertex at which each chunk of its splat begins.
     """
 
     weights: Tensor  # (B,N,D) barycentric weights; the only differentiable field
@@ -70,6 +74,10 @@ class Message(NamedTuple):
     transposed: bool = False
     activation: int = IDENTITY
 
+    @property
+    def weightings(self) -> tuple[Weighting, Weighting]:
+        return self.of_lattice, self.of_grid
+
 
 class Logits(NamedTuple):
     """A network's logits, and how they become rows.
@@ -90,8 +98,10 @@ class Logits(NamedTuple):
     def is_upsampled(self) -> bool:
         return tuple(self.values.shape[2:]) != tuple(self.size)
 
-    def by_image(self) -> list["Logits"]:
-        parts = zip(*(images_of(t, len(self.values)) for t in (self.values, self.mask, self.broken)), strict=True)
+    def split(self, images: int) -> list["Logits"]:
+        parts = zip(
+            *(split_batch(t, len(self.values), images) for t in (self.values, self.mask, self.broken)), strict=True
+        )
         return [self._replace(values=values, mask=mask, broken=broken) for values, mask, broken in parts]
 
     def planes_shape(self) -> tuple[int, int, int]:
@@ -110,9 +120,9 @@ class Outcome(NamedTuple):
     skip: bool = False  # whether the result is ½(x* + x⁰)
 
 
-def images_of(batch: Tensor | None, count: int) -> Sequence[Any]:
-    """Batches of one. A single image is not split, since the backward pass of a split copies."""
-    return [batch] * count if batch is None or count == 1 else batch.split(1)
+def split_batch(batch: Tensor | None, count: int, images: int) -> Sequence[Any]:
+    """Batches of at most `images`. One that is small enough is not split, since the backward pass of a split copies."""
+    return [batch] * -(-count // images) if batch is None or count <= images else batch.split(images)
 
 
 def is_labels_last(planes: Tensor) -> bool:
@@ -122,7 +132,7 @@ def is_labels_last(planes: Tensor) -> bool:
 
 def feature_scales(dims: int, like: Tensor) -> Tensor:
     """Stretches the features so that the lattice's blur has unit variance."""
-    return like.new_tensor([(dims + 1) * math.sqrt(2 / 3 / (k * (k + 1))) for k in range(1, dims + 1)])
+    return constants([(dims + 1) * math.sqrt(2 / 3 / (k * (k + 1))) for k in range(1, dims + 1)], like)
 
 
 def slice_gain(corners: int) -> float:
@@ -136,7 +146,7 @@ def feature_bounds(features: Tensor, mask: Tensor | None) -> tuple[Tensor, Tenso
     bounds = torch.stack([features.amin(-1).amin(0), features.amax(-1).amax(0)]).cpu()
     if not bounds.isfinite().all():
         return feature_bounds(features.nan_to_num(0, 0, 0), None)
-    largest, limit = bounds.abs().max().item(), 1e8 if features.dtype == torch.float64 else 1e6
+    largest, limit = bounds.abs().max().item(), 1e8 if features.dtype == torch.float64 else MAX_FLOAT32_FEATURE
     if largest > limit:
         raise ValueError(
             f"a feature is {largest:.3g} bandwidths from zero, and {features.dtype} resolves the lattice only up to "

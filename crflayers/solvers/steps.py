@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..devices import constants
 from ..domains.base import total
 from ..energies.problem import Problem
 from ..energies.spectrum import eigenvalue_range
@@ -131,7 +132,7 @@ class LineSearch(StepRule):
                 point = torch.lerp(x, p, size)
                 energy = problem.value(point) if parabola is None else size * (parabola[0] + size / 2 * parabola[1])
                 values.append(energy + regularizer.value(point))
-            return x.new_tensor(self.LADDER)[torch.stack(values).argmin(0)]
+            return constants(self.LADDER, x).take(torch.stack(values).argmin(0))
 
 
 _BY_NAME = {"diminishing": Diminishing, "adaptive": Adaptive, "line_search": LineSearch, "length": ConstantLength}

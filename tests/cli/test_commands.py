@@ -190,8 +190,27 @@ def test_info_checks_the_back_ends_and_can_fail(cli, monkeypatch):
     status, output, _ = cli("info", "--check")
     assert status == 0
     assert "cpu tensors use native\n  check passed" in output
-    monkeypatch.setattr(native, "activation_adjoint", lambda output, gradient, activation: gradient.clone())
+    monkeypatch.setattr(native, "activation_adjoint", lambda output, gradient, *_: gradient.clone())
     assert cli("info", "--check")[0] == 1
+
+
+def test_check_covers_every_operator_and_names_the_one_that_is_wrong(cli, monkeypatch):
+    from crflayers.ops import native
+
+    status, output, _ = cli("check", "--side", 40, "--repeats", 1)
+    operators = [name[11:] for name in torch._C._dispatch_get_all_op_names() if name.startswith("crflayers::")]
+    assert status == 0
+    assert all(f"| {name} |" in output for name in [*operators, "inference", "training step"])
+    right = native.embedding_adjoint
+    monkeypatch.setattr(native, "embedding_adjoint", lambda *arguments: 1.001 * right(*arguments))
+    status, output, _ = cli("check", "--no-timing")
+    assert status == 1
+    assert [line.split()[1] for line in output.splitlines() if line.endswith("FAILED |")] == ["embedding_adjoint"]
+
+
+def test_info_check_passes_on_the_torch_back_end(cli, monkeypatch):
+    monkeypatch.setenv("CRFLAYERS_BACKEND", "torch")
+    assert "cpu tensors use torch\n  check passed" in cli("info", "--check")[1]
 
 
 def test_demo(cli):

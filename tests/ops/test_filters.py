@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from crflayers import gaussian_filter, permutohedral_filter, project_simplex, use_backend
 from crflayers.ops import exact_filter
-from crflayers.ops.filters import NORMALIZATIONS, apply_filters, lattice_filter
+from crflayers.ops.filters import NORMALIZATIONS, apply_filters, grid_filter, lattice_filter
 from tests.helpers import close
 
 
@@ -110,3 +110,14 @@ def test_projection_gradient_and_non_finite_scores():
     p = project_simplex(torch.tensor([[0, -math.inf, 0.5], [math.nan, 0, 9], [math.inf, 0, 0], [-math.inf] * 3]))
     close(p[0], [0.25, 0, 0.75])
     assert p[1:].isnan().all()
+
+
+@pytest.mark.parametrize("gain", [0.0, -0.6, 2.5])
+def test_the_gradient_of_a_field_at_any_gain(gain):
+    """The backward pass moves the gain into the activation's adjoint, and out of the mixes."""
+    grid = grid_filter(1, [6], torch.ones(1).double())
+    leaves = *torch.randn(2, 1, 6, 3).double(), torch.rand(3).double(), torch.tensor(gain).double()
+    assert torch.autograd.gradcheck(
+        lambda x, base, mix, gain: apply_filters(x, [grid.mixed_by(mix)], base=base, gain=gain, activation=1),
+        [leaf.clone().requires_grad_() for leaf in leaves],
+    )

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 import random
 import warnings
 
@@ -20,7 +21,7 @@ from crflayers import (
     use_backend,
 )
 from crflayers.ops import backends, reference
-from tests.helpers import ROOT, all_close, close, outputs_and_gradients, python, random_input
+from tests.helpers import all_close, close, outputs_and_gradients, python, random_input
 from tests.ops.rows import compare_gather_and_scatter, random_logits
 
 pytest.importorskip("triton")
@@ -62,24 +63,36 @@ def test_gather_and_scatter(seed):
     compare_gather_and_scatter(backend, (logits._replace(kept=None, rest_temperature=0), *flags))
 
 
-@pytest.mark.parametrize(("dims", "spread"), [(1, 2), (5, 1), (9, 1e4)])
-def test_lattice_is_the_references(dims, spread):
+@pytest.mark.parametrize(("dims", "spread"), [(1, 2), (5, 1), (5, 100), (9, 1e4)])  # keys of 32, 64 and more bits
+@pytest.mark.parametrize("narrow", [launch.MAX_NARROW, 0])
+def test_lattice_is_the_references(dims, spread, narrow, monkeypatch):
+    monkeypatch.setattr(launch, "MAX_NARROW", narrow)
     features, mask = (torch.randn(2, dims, 40) * spread * 2).round() / 2, torch.rand(2, 40) > 0.2
     features[0, 0, 0] = math.nan
     found, expected = (
         backend.build_lattice(features.to(DEVICE), mask.to(DEVICE)),
         reference.build_lattice(features, mask),
     )
-    assert torch.equal(found.vertices.cpu(), expected.vertices)
-    assert torch.equal(found.neighbours.cpu(), expected.neighbours)
+    for name in ("vertices", "sources", "offsets", "neighbours"):
+        assert torch.equal(getattr(found, name).cpu(), getattr(expected, name))
     close(found.weights.nan_to_num(7), expected.weights.nan_to_num(7), 1e-6)
 
 
-def test_one_vertex_may_own_fifty_thousand_pixels():
-    values, lattice = torch.rand(1, 50_003, 1), reference.build_lattice(0.1 + 0.1 * torch.rand(1, 1, 50_003), None)
-    assert lattice.offsets.diff().max() > 50_000
+def test_keys_that_need_all_32_bits_and_a_feature_too_far_out():
+    features = torch.tensor([[[0, 0.4, 2e4, 2e4], [0, 0.3, 2e4 + 0.5, 2e4]]]).expand(5, 2, 4)
+    found, expected = backend.build_lattice(features.to(DEVICE), None), reference.build_lattice(features, None)
+    bounds = backend.building._bounds(features.to(DEVICE), None, backend.building.embed(features.to(DEVICE), None)[0])
+    assert 2**31 < 5 * (bounds[1:].sum(1) + 4).prod() < 2**32
+    assert torch.equal(found.neighbours.cpu(), expected.neighbours)
+    with pytest.raises(ValueError, match="bandwidths from zero"):
+        backend.build_lattice(100 * features.to(DEVICE), None)
+
+
+def test_one_vertex_may_own_a_hundred_thousand_pixels():
+    values, lattice = torch.rand(1, 100_003, 1), reference.build_lattice(0.1 + 0.1 * torch.rand(1, 1, 100_003), None)
+    assert lattice.offsets.diff().max() > 100_000
     on_device = type(lattice)(*(array.to(DEVICE) for array in lattice))
-    first, second = (backend._blurred(on_device, values.to(DEVICE), None, False) for _ in range(2))
+    first, second = (backend.filtering.blurred_vertices(on_device, values.to(DEVICE), None, False) for _ in range(2))
     sums = (lattice.weights.double() * values).sum((0, 1))[lattice.vertices[0, 0].argsort()]
     close(first[:, 0], torch.tensor([[1.25, 1], [1, 1.25]]).double() @ sums)
     assert torch.equal(first, second)
@@ -144,13 +157,25 @@ def test_a_kernel_that_fails_leaves_the_work_to_torch_with_one_warning(monkeypat
     close(found[1], permutohedral_filter(values.cpu(), features.cpu()))
 
 
-@pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
+@pytest.mark.parametrize("target", ["sm_90", "gfx942", *["sm_80"] * ("CRFLAYERS_PTXRUN" not in os.environ)])
 def test_every_kernel_compiles_without_spills(target):
-    result = python(
-        "-m", "scripts.triton_report", "--channels", 21, "--targets", target, *["--brief"] * (target != "sm_80")
-    )
+    """The next test covers sm_80, where it runs."""
+    result = python("-m", "scripts.triton_report", "--channels", 21, "--targets", target, "--brief")
     assert result.returncode == 0, result.stdout + result.stderr
-    sources = "".join(path.read_text() for path in (ROOT / "crflayers/ops/triton/kernels").glob("*.py"))
-    declared = [part.partition("(")[0] for part in sources.split("@kernel\ndef ")[1:]]
-    assert len(declared) > 10
-    assert all(f"| {name} |" in result.stdout for name in declared)
+
+
+@pytest.mark.skipif("CRFLAYERS_PTXRUN" not in os.environ, reason="needs a PTX emulator: set CRFLAYERS_PTXRUN")
+def test_the_compiled_code_of_every_kernel_matches_the_reference_in_both_orders():
+    result = python("-m", "tests.ops.compiled", TRITON_INTERPRET="0")
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_the_counts_of_a_training_step_stay_within_their_budgets():
+    from scripts.gpu_costs import training_step
+
+    digits = torch.tensor([[0, 0], [15, 0], [20, 0], [59, 0], [70, 0], [78, 0]])  # of photographs
+    ledger = training_step(16, 513, 0.88, digits)
+    assert 60e9 < ledger.moved.total() < 90e9
+    assert 2.5e9 < ledger.peak < 4.5e9
+    assert 15 < len(ledger.in_build) <= 40
+    assert ledger.waits == training_step(16, 513, 0.88, digits, iterations=1).waits

@@ -93,7 +93,7 @@ def grid_products(m: Message, probe: Tensor) -> Tensor:
 def correlated_message(m: Message, probe: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     at, out = Addresses(), empty(probe.shape)
     described = at.message(m, probe)
-    of_lattice, of_grid = (probe.new_empty(0 if w.mix is None else w.mix.shape) for w in (m.of_lattice, m.of_grid))
+    of_lattice, of_grid = (probe.new_empty(0 if w.mix is None else w.mix.shape) for w in m.weightings)
     described.out = at(out, m.values.shape)
     for weighting, sums in ((described.of_lattice, of_lattice), (described.of_grid, of_grid)):
         weighting.correlation = at(sums if sums.numel() else None, sums.shape)
@@ -113,8 +113,8 @@ def activate(scores: Tensor, activation: int) -> Tensor:
     return message(Message(scores, base=scores, activation=activation))
 
 
-def activation_adjoint(output: Tensor, gradient: Tensor, activation: int) -> Tensor:
-    return _run("crf_activation_adjoint", Message(output, activation=activation), output.shape, gradient)
+def activation_adjoint(output: Tensor, gradient: Tensor, activation: int, gain: Tensor | None = None) -> Tensor:
+    return _run("crf_activation_adjoint", Message(output, gain=gain, activation=activation), output.shape, gradient)
 
 
 def _empty_planes(logits: Logits, labels_last: bool) -> Tensor:

@@ -76,7 +76,7 @@ class Addresses:
             None if m.lattice is None else ctypes.pointer(self.lattice(m.lattice, batch, points)),
             None if m.grid is None else ctypes.pointer(self.grid(m.grid, points)),
             None,
-            *(self.weighting(w, rows) for w in (m.of_lattice, m.of_grid)),
+            *(self.weighting(w, rows) for w in m.weightings),
             *(*rows, m.transposed, m.activation),
             1.0 if m.gain is None else m.gain.item(),
         )

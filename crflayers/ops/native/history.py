@@ -36,8 +36,7 @@ def following_changes() -> Iterator[None]:
 def _fits(m: Message) -> bool:
     if m.activation != PROJECTION or m.transposed or m.base is None or m.lattice is None or m.grid is None:
         return False
-    weightings = m.of_lattice, m.of_grid
-    is_diagonal = all(w.post is not None and w.mix is not None and w.mix.dim() == 1 for w in weightings)
+    is_diagonal = all(w.post is not None and w.mix is not None and w.mix.dim() == 1 for w in m.weightings)
     return is_diagonal and len(m.values) == 1 and len(m.grid.shape) <= 2
 
 

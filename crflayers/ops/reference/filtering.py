@@ -31,7 +31,7 @@ def _blurred_corners(lattice: Lattice, values: Tensor, transposed: bool) -> Iter
     for index, weight in zip(lattice.vertices.unbind(-1), lattice.weights.unbind(-1), strict=True):
         vertices.index_add_(0, index.flatten().long(), scaled(values, weight).flatten(0, 1))
     for axis in reversed(range(corners)) if transposed else range(corners):
-        below, above = (vertices.index_select(0, side % (count + 1)) for side in lattice.neighbours[axis])
+        below, above = (vertices.index_select(0, side.where(side >= 0, count)) for side in lattice.neighbours[axis])
         vertices[:-1].add_(below.add_(above), alpha=0.5)
     vertices *= slice_gain(corners)
     for index in lattice.vertices.unbind(-1):

@@ -4,16 +4,14 @@ With a the coordinates of a vertex in the basis of the blur axes, its digits are
 A step along axis k ≥ 1 adds one to u_k; a step along axis 0 takes one from every digit.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...devices import integer_device
 from ..structures import Lattice, feature_bounds
 from .embedding import embed
-
-Embedding = Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor, Tensor]]
 
 
 class _Word(NamedTuple):
@@ -24,9 +22,14 @@ class _Word(NamedTuple):
     strides: dict[int, int]  # per digit
 
 
-def build_lattice(features: Tensor, mask: Tensor | None, embedding: Embedding = embed) -> Lattice:
-    feature_bounds(features, mask)
-    nearest, ranks, weights = embedding(features, mask)
+def build_lattice(features: Tensor, mask: Tensor | None) -> Lattice:
+    host = integer_device(features.device)
+    values, mask = features.to(host), None if mask is None else mask.to(host)
+    feature_bounds(values, mask)
+    return Lattice(*(array.to(features.device) for array in index_vertices(*embed(values, mask), mask)))
+
+
+def index_vertices(nearest: Tensor, ranks: Tensor, weights: Tensor, mask: Tensor | None) -> Lattice:
     batch, points, corners = weights.shape
     keys, words = _pack_keys(nearest, ranks, mask)
 

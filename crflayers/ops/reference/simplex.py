@@ -18,7 +18,8 @@ def activate(scores: Tensor, activation: int) -> Tensor:
     return (scores - thresholds.amax(-1, keepdim=True)).clamp(min=0)
 
 
-def activation_adjoint(output: Tensor, gradient: Tensor, activation: int) -> Tensor:
-    """Both Jacobians are diag(w) − wwᵀ/Σw: w is the output of a softmax, the support of a projection."""
+def activation_adjoint(output: Tensor, gradient: Tensor, activation: int, gain: Tensor | None = None) -> Tensor:
+    """Times `gain`. Both Jacobians are diag(w) − wwᵀ/Σw: w is a softmax's output, or a projection's support."""
     weights = output if activation == SOFTMAX else torch.where(output > 0, 1, output)
-    return weights * (gradient - (weights * gradient).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True))
+    result = weights * (gradient - (weights * gradient).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True))
+    return result if gain is None else result * gain

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
+from ...devices import integer_device
 from ..structures import Logits
 
 
 def _taps(logits: Logits, axis: int) -> tuple[Tensor, Tensor, Tensor]:
     """For each point of the image along an axis: the source points before and after it, and the latter's share."""
     source, size = logits.values.shape[2 + axis], logits.size[axis]
-    index = torch.arange(size, device=logits.values.device)
+    index = torch.arange(size, device=integer_device(logits.values.device))
     if logits.aligned:
         position, unit = index * (source - 1), max(size - 1, 1)
     else:
@@ -18,6 +19,7 @@ def _taps(logits: Logits, axis: int) -> tuple[Tensor, Tensor, Tensor]:
     high = (low + (remainder > 0)).clamp(max=source - 1)
     # Halves of one point rather than a share of zero, which would turn minus infinity into NaN.
     share = (remainder.to(logits.values.dtype) / unit).where(high > low, 0.5)
+    low, high, share = (tap.to(logits.values.device) for tap in (low, high, share))
     return low, high, share.view(-1, *[1] * (len(logits.size) - 1 - axis))
 
 

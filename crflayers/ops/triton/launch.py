@@ -5,11 +5,14 @@ from typing import Any
 
 import torch
 import triton
+import triton.language as tl
 from torch import Tensor
 
+THREADS = 128
 LANES = 256
 TILE = 1024
 MAX_COLUMNS = 256
+MAX_NARROW = 2**30  # elements of an array with 32-bit offsets; masked lanes may point as far again
 # Fused multiply-adds would round ties differently from the reference, and so build another lattice.
 _EXACT = {"locate", "rank", "weigh"}
 
@@ -19,7 +22,7 @@ class KernelFailure(RuntimeError):
 
 
 def options(kernel: Any) -> dict[str, Any]:
-    return {"num_warps": 4, "enable_fp_fusion": kernel.fn.__name__ not in _EXACT}
+    return {"num_warps": THREADS // 32, "enable_fp_fusion": kernel.fn.__name__ not in _EXACT}
 
 
 def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
@@ -36,15 +39,44 @@ def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> Non
         raise KernelFailure(f"kernel {kernel.fn.__name__} failed ({type(error).__name__}: {error})") from error
 
 
-def on_lanes(kernel: Any, count: int, *arguments: Any) -> None:
-    launch(kernel, triton.cdiv(count, LANES), *arguments, BLOCK=LANES)
+def indexed(kernel: Any, programs: int, *arguments: Any, largest: int = 0, **constants: Any) -> None:
+    """`largest` bounds the integers of the kernel that are not offsets into its arrays."""
+    largest = max(largest, *(argument.numel() for argument in arguments if isinstance(argument, Tensor)))
+    launch(kernel, programs, *arguments, **constants, INDEX=tl.int32 if largest <= MAX_NARROW else tl.int64)
+
+
+def pitch(channels: int) -> int:
+    return channels if channels <= 2 else 4 * triton.cdiv(channels, 4)
+
+
+def padded_rows(like: Tensor, rows: int) -> Tensor:
+    """Room for rows like those of `like`; for one at least, since an empty tensor has no address."""
+    return like.new_empty(max(rows, 1), pitch(like.shape[-1]))
+
+
+def on_lanes(kernel: Any, count: int, *arguments: Any, **constants: Any) -> None:
+    indexed(kernel, triton.cdiv(count, LANES), *arguments, **constants, BLOCK=LANES)
+
+
+def on_elements(kernel: Any, rows: int, channels: int, *arguments: Any, **constants: Any) -> None:
+    shape = {"CHANNELS": channels, "PITCH": pitch(channels), "BLOCK": 4 * THREADS}
+    indexed(kernel, triton.cdiv(rows * shape["PITCH"], shape["BLOCK"]), *arguments, **constants, **shape)
+
+
+def on_quads(kernel: Any, rows: int, width: int, *arguments: Any) -> None:
+    """For padded rows of this width."""
+    quad = min(width, 4)
+    indexed(kernel, triton.cdiv(rows * width // quad, THREADS), *arguments, PITCH=width, QUAD=quad, BLOCK=THREADS)
+
+
+def tile_shape(channels: int) -> dict[str, int]:
+    columns = min(triton.next_power_of_2(channels), MAX_COLUMNS)
+    return {"CHANNELS": channels, "ROWS": min(TILE // columns, THREADS), "COLUMNS": columns}
 
 
 def on_tiles(
     kernel: Any, rows: int, channels: int, *arguments: Any, whole_rows: bool = False, **constants: Any
 ) -> None:
-    """A few tile shapes serve every channel count, so a new count rarely compiles anything."""
-    columns = min(triton.next_power_of_2(channels), MAX_COLUMNS)
-    height = min(TILE // columns, 128)
-    programs = triton.cdiv(rows, height) * (1 if whole_rows else triton.cdiv(channels, columns))
-    launch(kernel, programs, *arguments, **constants, ROWS=height, COLUMNS=columns)
+    shape = tile_shape(channels)
+    programs = triton.cdiv(rows, shape["ROWS"]) * (1 if whole_rows else triton.cdiv(channels, shape["COLUMNS"]))
+    indexed(kernel, programs, *arguments, **constants, **shape)

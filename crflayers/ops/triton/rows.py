@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+import triton
 from torch import Tensor
 
 from .. import reference
 from ..structures import Logits, Outcome, is_labels_last
 from .kernels import labels as kernels
-from .launch import MAX_COLUMNS, on_tiles
+from .launch import MAX_COLUMNS, indexed, tile_shape
 
 
 def _or_reference(function: Callable) -> Callable:
@@ -25,12 +26,13 @@ def _or_reference(function: Callable) -> Callable:
 def _launch(kernel: Any, logits: Logits, *arguments: Any, **constants: Any) -> None:
     batch, labels, points = logits.planes_shape()
     planes, axes = logits.values.flatten(2), max(len(logits.size), 2) if logits.is_upsampled else 0
-    stored = planes.mT if is_labels_last(planes) and not axes else planes.contiguous()
-    by_label, by_point = (1, labels) if is_labels_last(planes) and not axes else (planes.shape[2], 1)
+    as_rows, tile = is_labels_last(planes) and not axes, tile_shape(labels)
     shapes = (logits.values.shape[2:], logits.size) if axes else ([points], [points])
     sizes = [size for shape in shapes for size in (*[1] * (3 - len(shape)), *shape)]
-    given = stored, labels * planes.shape[2], by_label, by_point, *sizes, logits.mask, batch * points, labels
-    on_tiles(kernel, batch * points, labels, *given, *arguments, AXES=axes, ALIGNED=logits.aligned, **constants)
+    given = planes.mT if as_rows else planes, *sizes, logits.mask
+    form = {"AXES": axes, "ALIGNED": logits.aligned and axes > 0, "GIVEN_AS_ROWS": as_rows, **constants, **tile}
+    in_taps = 2 * max(sizes) * max(sizes[:3]) if axes else 0
+    indexed(kernel, batch * triton.cdiv(points, tile["ROWS"]), *given, *arguments, largest=in_taps, **form)
 
 
 def _empty_planes(logits: Logits, labels_last: bool) -> tuple[Tensor, Tensor]:

@@ -87,7 +87,9 @@ EXPORT int crf_embedding_adjoint(const Features* features, const float* of_weigh
 }
 
 EXPORT int crf_activation_adjoint(const Message* m, int threads) {
-  return guarded([&] { activation_adjoint(m->values, m->probe, m->batch * m->points, m->channels, m->activation, threads, m->out); });
+  return guarded([&] {
+    activation_adjoint(m->values, m->probe, m->gain, m->batch * m->points, m->channels, m->activation, threads, m->out);
+  });
 }
 
 EXPORT int crf_label_ratios(const Logits* logits, int with_squares, float* ratios, int threads) {

@@ -143,7 +143,8 @@ class Planes {
 inline i64 points_per_block(i64 labels) { return std::clamp<i64>(2048 / labels / 16 * 16, 16, 512); }
 
 // The gradient of the scores, from the activation's output and the gradient of that.
-inline void activation_adjoint(const float* output, const float* gradient, i64 points, i64 labels, Activation activation, int threads, float* out) {
+inline void activation_adjoint(const float* output, const float* gradient, float gain, i64 points, i64 labels,
+                               Activation activation, int threads, float* out) {
   const i64 block = points_per_block(labels);
   parallel_ranges(threads, points, 32 * block, [&](i64 begin, i64 end) {
     const Planes outputs(labels, block), gradients(labels, block);
@@ -160,7 +161,7 @@ inline void activation_adjoint(const float* output, const float* gradient, i64 p
           mean += weights[l] * g[l];
         }
         if (activation == PROJECTION) mean /= total;
-        for (i64 l = 0; l < labels; ++l) g.set(l, weights[l] * (g[l] - mean));
+        for (i64 l = 0; l < labels; ++l) g.set(l, weights[l] * (g[l] - mean) * gain);
       }
       gradients.write_rows(out + begin * labels, count);
     }

@@ -1,0 +1,135 @@
+"""What can be shown of GPUs and of MPS without one."""
+
+import itertools
+
+import pytest
+import torch
+from torch._dynamo.testing import CompileCounter
+from torch._inductor.utils import get_first_incompatible_cudagraph_node
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from crflayers import ChainCRF, DenseCRF, devices
+from crflayers.domains.chain import Chain
+from crflayers.layers import dense, dense_path
+from crflayers.ops import reference
+from crflayers.ops.structures import Logits, feature_scales
+from tests.helpers import DENSE_SOLVERS, all_close, close, outputs_and_gradients, random_input, wide_kernels
+
+
+class NoCopiesFromTheHost(TorchFunctionMode):
+    """These wait for a GPU. So does reading a value, which meta tensors refuse by themselves."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result, name = function(*args, **(kwargs or {})), getattr(function, "__name__", "")
+        is_from_host = name in ("new_tensor", "tensor") or (
+            name in ("to", "as_tensor") and not getattr(args[0], "is_meta", False)
+        )
+        assert not (is_from_host and result.is_meta), name
+        return result
+
+
+@pytest.mark.parametrize("solver", [*DENSE_SOLVERS, {"name": "efw", "step": "line_search"}])
+def test_no_solver_waits_for_the_device(solver):
+    crf = DenseCRF(3, solver, 2, image_range="imagenet", device="meta")
+    logits, image = random_input(device="meta")
+    with NoCopiesFromTheHost():
+        assert crf(logits, image, spacing=(1, 2)).is_meta
+        assert feature_scales(5, logits).is_meta
+
+
+def test_constants_are_the_same_however_they_are_made():
+    class Elsewhere:
+        device, new_full = torch.device("cuda"), torch.ones(1).new_full
+
+    assert torch.equal(devices.constants([0.1, 1 / 3], Elsewhere), torch.tensor([0.1, 1 / 3]))
+
+
+def test_a_chain_on_a_gpu_reads_nothing_back_and_has_no_matrix_product():
+    class OnGpu(torch.Tensor):
+        is_cpu, device = False, torch.device("cuda")
+
+        def __bool__(self):
+            raise AssertionError("waits")
+
+    assert not Chain(torch.zeros(3, 3).as_subclass(OnGpu), torch.ones(2, 4, dtype=torch.bool)).as_products
+
+
+@pytest.mark.parametrize("precision", ["highest", "high", "medium"])
+def test_a_chain_takes_matrix_products_only_at_full_precision(precision):
+    class Products(TorchDispatchMode):
+        seen = False
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            self.seen |= "mm" in function.name()
+            return function(*args, **(kwargs or {}))
+
+    chain, emissions = ChainCRF(4), torch.randn(2, 9, 4)
+    expected = chain.marginals(emissions)
+    torch.set_float32_matmul_precision(precision)
+    try:
+        with Products() as products:
+            close(chain.marginals(emissions), expected)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert products.seen == (precision == "highest")
+
+
+def test_plain_compile_makes_one_graph_and_keeps_it_out_of_cuda_graphs():
+    torch._dynamo.reset()
+    crf, counter, graphs = DenseCRF(3, iterations=2, kernels=wide_kernels()), CompileCounter(), []
+    compiled = torch.compile(crf, backend=lambda graph, inputs: graphs.append(graph) or counter(graph, inputs))
+    for inputs in (random_input(), random_input()):
+        close(compiled(*inputs), crf(*inputs))
+    assert counter.frame_count == 1
+    if hasattr(torch.Tag, "cudagraph_unsafe"):
+        ours = [node.target for node in graphs[0].graph.nodes if getattr(node.target, "namespace", "") == "crflayers"]
+        assert len(ours) > 4 and all(torch.Tag.cudagraph_unsafe in operator.tags for operator in ours)
+    else:
+        assert get_first_incompatible_cudagraph_node(torch.export.export(crf, inputs).graph_module) is not None
+
+
+def test_a_gpu_takes_a_large_batch_in_parts_with_the_same_result(monkeypatch):
+    def at_once(batch, side, device="meta"):
+        return dense_path.images_at_once(Logits(torch.empty(batch, 21, side, side, device=device), [side, side]))
+
+    assert [at_once(16, 513), at_once(4, 513), at_once(1, 2048), at_once(3, 2048)] == [4, None, None, 1]
+    crf, (logits, image) = DenseCRF(3, kernels=wide_kernels(), learn="all"), random_input(batch=5)
+    inputs = logits, image, torch.rand(5, 5, 6) > 0.2
+    expected = outputs_and_gradients(crf, *inputs)
+    monkeypatch.setattr(dense, "images_at_once", lambda logits: 2)
+    all_close(outputs_and_gradients(crf, *inputs), expected)
+
+
+def test_a_limited_device_sorts_and_divides_no_integers(monkeypatch):
+    """The meta device stands in for MPS, and hands the CPU zeros."""
+
+    class Limited(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            kwargs, name = kwargs or {}, function.name().partition("::")[2].partition(".")[0]
+            first = next((leaf for leaf in tree_leaves(args) if isinstance(leaf, torch.Tensor)), torch.zeros(0))
+            if first.is_meta and name == "_to_copy" and str(kwargs.get("device")) == "cpu":
+                return torch.zeros(first.shape, dtype=first.dtype)
+            is_risky = name in ("sort", "remainder", "fmod", "floor_divide", "div", "searchsorted")
+            assert not (is_risky and first.is_meta and not first.is_floating_point()), name
+            return function(*args, **kwargs)
+
+    monkeypatch.setattr(devices, "_LIMITED", {"meta"})
+    rows = torch.empty(2, 30, 3, device="meta")
+    with Limited():
+        lattice = reference.build_lattice(rows.mT, rows[..., 0] > 0)
+        results = reference.filtering.lattice_filter(lattice, rows, False), *reference.gather(Logits(rows, [7]))
+    assert all(tensor.is_meta for tensor in itertools.chain(lattice, results))
+
+
+def test_solve_works_in_float32_on_a_device_without_float64(cli, tmp_path, monkeypatch):
+    from crflayers.cli import solve
+
+    (tmp_path / "m.uai").write_text("MARKOV 2 2 2 2 1 0 2 0 1 2 1 3 4 1 5 4 1")
+    dtypes, solved = [], solve.solve
+    monkeypatch.setattr(solve, "solve", lambda m, *a, **k: dtypes.append(m.unary.dtype) or solved(m, *a, **k))
+    expected = cli("solve", "m.uai")[:2]
+    monkeypatch.setattr(devices, "_LIMITED", {"cpu"})
+    assert cli("solve", "m.uai")[:2] == expected == (0, "MPE\n2 1 0\n")
+    assert dtypes == [torch.float64, torch.float32]
