@@ -1,43 +1,34 @@
 """Fast, differentiable CRF layers for PyTorch."""
 
-from . import energies, solvers
-from .layers.chain import ChainCRF, TreeCRF
-from .layers.dense import DenseCRF
-from .layers.kernels import BilateralKernel, FeatureKernel, SpatialKernel
-from .layers.loss import DenseCRFLoss
-from .layers.mrf import PairwiseMRF, solve
-from .layers.restoration import GNC, PiecewiseConstantMFA, WeakMembraneMFA
-from .layers.unaries import logits_from_labels
-from .ops import gaussian_filter, permutohedral_filter, project_simplex, use_backend
-from .parameters import make_shardable
-from .solvers.loop import Solution
-from .tools.refine import refine
-from .uai import read_uai
+import sys
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "GNC",
-    "BilateralKernel",
-    "ChainCRF",
-    "DenseCRF",
-    "DenseCRFLoss",
-    "FeatureKernel",
-    "PairwiseMRF",
-    "PiecewiseConstantMFA",
-    "Solution",
-    "SpatialKernel",
-    "TreeCRF",
-    "WeakMembraneMFA",
-    "energies",
-    "gaussian_filter",
-    "logits_from_labels",
-    "make_shardable",
-    "permutohedral_filter",
-    "project_simplex",
-    "read_uai",
-    "refine",
-    "solve",
-    "solvers",
-    "use_backend",
-]
+
+def _is_imported_for_the_command() -> bool:
+    """Python imports a package before its submodules, and `crflayers --help` should not wait for torch.
+
+    Everyone else needs the import to register the operators, as `torch.export.load` does.
+    """
+    frame: Any = sys._getframe()
+    while frame is not None:
+        is_importing = frame.f_globals.get("__name__") in ("importlib._bootstrap", "runpy")
+        wanted = {frame.f_locals.get(key) for key in ("name", "mod_name")} if is_importing else set()
+        if wanted & {"crflayers.cli", "crflayers.__main__"}:
+            return True
+        frame = frame.f_back
+    return False
+
+
+if TYPE_CHECKING or not _is_imported_for_the_command():
+    from ._public import *  # noqa: F403
+    from ._public import __all__ as __all__
+else:
+
+    def __getattr__(name: str) -> Any:
+        import importlib
+
+        if name.startswith("_") and name != "__all__":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module("._public", __name__), name)

@@ -67,6 +67,9 @@ _RULES: dict[str, Rule] = {
     "data.scales": (lambda v: _list_of(_POSITIVE, 2)[0](v) and v[0] <= v[1], "a positive number, or [least, most]"),
     "data.color_jitter": _either(_FROM_ZERO, _list_of(_FROM_ZERO, 4)),
     "data.exif": _one_of("auto", "apply", "ignore"),
+    "data.image_range": _either(
+        _POSITIVE, (lambda v: _list_of((_is_number, ""), 2)[0](v) and v[0] < v[1], "[black, white]"), _NULL
+    ),
     "data.first_label": _either(_whole(0), _NULL),
     "data.label_values": _either(_list_of(_whole(0)), _NULL),
     "data.palette": _either(_LIST, _TEXT, _NULL),

@@ -5,6 +5,7 @@ ignore_index: null  # a number, a "#rrggbb" colour or a list; by default 255, un
 first_label: null  # the number of the first class; by default 0, or 1 if 0 is ignored
 label_values: null  # the number of each class, if they are not consecutive
 palette: null  # the colour of each class: a list, or a file with one a line
+image_range: null  # the value of white, or [black, white]; by default 255, 65535 for 16 bits and 1 for floats
 exif: auto  # whether photographs were labelled with their rotation applied: auto, apply or ignore
 scan: true  # check every file before training
 train_split: train

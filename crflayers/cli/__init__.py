@@ -1,21 +1,31 @@
-"""The `crflayers` command. Each subcommand is a module with `add_arguments` and `run`."""
+"""The `crflayers` command. Each subcommand is a module with `run`, imported only when it is called."""
 
 import argparse
+import importlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import check, demo, info, refine, solve, tune
+from .arguments import COMMANDS
 
-_COMMANDS = {"demo": demo, "refine": refine, "tune": tune, "solve": solve, "info": info, "check": check}
+_OPTION = re.compile(
+    "`(kind|num_classes|softness|ignore_index|palette|key|spacing|image_axes|prediction_axes|exif|geometry|jobs"
+    "|skip_existing)`"
+)
 _HYDRA_COMMANDS = {
     "train": "Train a network and a CRF. Takes Hydra overrides.",
     "eval": "Score a network and a CRF side by side. Takes Hydra overrides.",
     "predict": "Write masks for the VOC or Cityscapes server. Takes Hydra overrides.",
 }
+
+
+def with_flags(message: str) -> str:
+    """Messages name an option as Python does, in backticks."""
+    return _OPTION.sub(lambda match: "--" + match[1].replace("_", "-"), message)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,8 +37,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="crflayers", description="Fast, differentiable CRF layers for PyTorch.")
     parser.add_argument("--version", action="version", version=f"crflayers {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in _COMMANDS.items():
-        module.add_arguments(commands.add_parser(name, help=module.__doc__, description=module.__doc__))
+    for name, add_arguments in COMMANDS.items():
+        add_arguments(commands.add_parser(name, help=add_arguments.__doc__, description=add_arguments.__doc__))
     for name, summary in _HYDRA_COMMANDS.items():
         commands.add_parser(name, help=summary)
     return parser
@@ -37,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
 def _run(arguments: list[str]) -> int:
     if not arguments or arguments[0] not in _HYDRA_COMMANDS:
         parsed = _parser().parse_args(arguments)
-        return _COMMANDS[parsed.command].run(parsed)
+        return importlib.import_module(f".{parsed.command}", __name__).run(parsed)
     try:
         from crflayers.train.commands import run
     except ModuleNotFoundError as error:
@@ -47,17 +57,19 @@ def _run(arguments: list[str]) -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """A user's mistake gets one line and status 1. CRFLAYERS_DEBUG=1 shows the traceback instead."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-            return _run(list(sys.argv[1:] if arguments is None else arguments))
+            return _run(arguments)
     except (ValueError, OSError, MemoryError, FloatingPointError, RuntimeError) as error:
         is_fault = isinstance(error, RuntimeError) and not any(
             s in str(error) for s in ("allocate memory", "out of memory")
         )
         if is_fault or os.environ.get("CRFLAYERS_DEBUG"):
             raise
-        print(f"crflayers: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)
+        message = " ".join(str(error).split()) or "out of memory"
+        print(f"crflayers: {message if arguments[0] in _HYDRA_COMMANDS else with_flags(message)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -1,4 +1,4 @@
-"""Check every operator and gradient on a device, time the layer, and print a report for a bug tracker."""
+"""`crflayers check`."""
 
 import argparse
 import os
@@ -12,15 +12,6 @@ from ..diagnostics.machine import backend_for, hardware, software, visible_devic
 from ..diagnostics.operators import check
 from ..diagnostics.timing import CLASSES, Timing, timings
 from ..ops import backends
-from .options import positive
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", help="default: the GPU if there is one, otherwise the CPU")
-    parser.add_argument("--batch", type=positive, help="images per timed call; default: 4, or 1 on a CPU")
-    parser.add_argument("--side", type=positive, help="of the timed images; default: 513, or 257 on a CPU")
-    parser.add_argument("--repeats", type=positive, default=3)
-    parser.add_argument("--no-timing", action="store_true")
 
 
 def _report_checks(device: torch.device) -> bool:

@@ -1,16 +1,8 @@
-"""Train a small network with a CRF on generated scenes, and draw the result."""
+"""`crflayers demo`."""
 
 import argparse
-from pathlib import Path
 
 from ..demo.run import TEST_SCENES, run_demo
-from .options import positive
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, default=Path("demo.png"), help="the picture (default: demo.png)")
-    parser.add_argument("--steps", type=positive, default=360)
-    parser.add_argument("--seed", type=int, default=0)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,4 +1,4 @@
-"""Show which back ends are active, and why."""
+"""`crflayers info`."""
 
 import argparse
 
@@ -6,12 +6,6 @@ from ..diagnostics.cases import cases
 from ..diagnostics.machine import backend_for, software, visible_devices
 from ..diagnostics.operators import check
 from ..ops import backends
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--check", action="store_true", help="compare outputs and gradients with the reference on the CPU"
-    )
 
 
 def run(args: argparse.Namespace) -> int:

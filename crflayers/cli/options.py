@@ -1,50 +1,30 @@
-"""Options that several commands share."""
+"""From the flags that `refine` and `tune` share to their Options, and from the Options' names back to flags."""
 
 import argparse
+import re
+from collections.abc import Sequence
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
 
-from ..tools.cases import EXIF_MODES
-from ..tools.prediction import KINDS
+from ..io.masks import contents_of, read_stored
+from ..io.palettes import read_palette
+from ..io.suffixes import PICTURES, suffix_of
+from ..tools.options import Options
 
-
-def positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1")
-    return int(text)
+_SAMPLED = 8
 
 
-def _image_range(text: str) -> str | float | list[float]:
-    if text in ("imagenet", "raw"):
-        return text
-    return [float(part) for part in text.split(":")] if ":" in text else float(text)
+def _is_soft(path: Path) -> bool:
+    try:
+        return suffix_of(path) in PICTURES and path.stat().st_size < 8 << 20 and contents_of(read_stored(path)).is_soft
+    except (ValueError, OSError):
+        return False
 
 
-def add_case_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("images", type=Path, help="a picture, a .npy or NIfTI volume, or a folder of them")
-    parser.add_argument(
-        "predictions", type=Path, help="logits, probabilities or masks; in a folder, named like the images"
-    )
-    parser.add_argument("--list", type=Path, help="a text file with the names of the images to use")
-    parser.add_argument(
-        "--kind", choices=KINDS, default="auto", help="what the predictions are (default: by their values)"
-    )
-    parser.add_argument("--num-classes", type=positive, help="default: from each prediction")
-    parser.add_argument(
-        "--confidence", type=float, default=0.7, help="the probability that a given mask is right (default: 0.7)"
-    )
-    parser.add_argument("--ignore-index", type=int, help="the value that means unknown in a mask")
-    parser.add_argument(
-        "--spacing", type=float, nargs="+", help="the size of a voxel along each axis (default: from NIfTI)"
-    )
-    parser.add_argument("--image-range", type=_image_range, help="SPAN, LOW:HIGH, imagenet or raw (default: by dtype)")
-    parser.add_argument(
-        "--exif", choices=EXIF_MODES, default="auto", help="whether the network saw EXIF rotation applied"
-    )
-    parser.add_argument("--device", default="cpu")
-
-
-def case_options(args: argparse.Namespace) -> dict[str, Any]:
-    return {
-        name: getattr(args, name) for name in ("kind", "num_classes", "confidence", "ignore_index", "spacing", "exif")
-    }
+def options_of(args: argparse.Namespace, predictions: Sequence[Path]) -> Options:
+    """A few of the `predictions` show whether they are soft masks, which one that found nothing does not."""
+    given = {field.name: getattr(args, field.name) for field in fields(Options) if hasattr(args, field.name)}
+    if args.palette is not None:
+        given["palette"] = read_palette(re.split(r"[,\s]+", args.palette) if args.palette[:1] == "#" else args.palette)
+    sample = predictions[:: -(-len(predictions) // _SAMPLED)] if len(predictions) > 1 and args.kind == "auto" else []
+    return replace(Options(**given), among_soft_masks=any(map(_is_soft, sample)))

@@ -1,4 +1,4 @@
-"""Solve a random field in the UAI format."""
+"""`crflayers solve`."""
 
 import argparse
 import sys
@@ -8,32 +8,8 @@ from tqdm import tqdm
 
 from ..devices import usable_device, widest_float
 from ..io.files import refuse_overwrite, write_text
-from ..layers.mrf import ROUNDINGS, solve
-from ..solvers.registry import SOLVERS
-from ..uai import TASKS, format_result, read_uai
-from .options import positive
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="a MARKOV or BAYES model")
-    parser.add_argument("--evidence", type=Path)
-    parser.add_argument(
-        "--task",
-        type=str.upper,
-        choices=TASKS,
-        default="MPE",
-        help="best labels, marginals, or a lower bound on log10 Z",
-    )
-    parser.add_argument(
-        "--solver", choices=SOLVERS, metavar="NAME", help="default: anneal for MPE, otherwise prox_adaptive"
-    )
-    parser.add_argument("--iterations", type=positive, default=500)
-    parser.add_argument("--restarts", type=positive, default=1)
-    parser.add_argument("--rounding", choices=ROUNDINGS, default="fuse")
-    parser.add_argument("--tolerance", type=float, help="stop once no marginal moves this much")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--device", default="cpu")
-    parser.add_argument("-o", "--output", type=Path, help="default: standard output")
+from ..layers.mrf import solve
+from ..uai import format_result, read_uai
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,7 +1,9 @@
-"""Search the CRF's parameters on a few labelled images, and write them to a file."""
+"""`crflayers tune`."""
 
 import argparse
 import random
+import warnings
+from collections import Counter
 from pathlib import Path
 
 from tqdm import tqdm
@@ -9,41 +11,37 @@ from tqdm import tqdm
 from ..devices import usable_device
 from ..io.files import refuse_overwrite
 from ..io.settings import preset_or_file, write_settings
-from ..tools.cases import Truths, load_case, pair_files
-from ..tools.refine import image_tensor
+from ..tools.cases import Truths, load_case
+from ..tools.pairing import pair_files
+from ..tools.refine import image_tensor, reading_of
 from ..tools.tune import Example, Tuning, tune
-from .options import add_case_options, case_options, positive
+from .options import options_of
 
 MAX_SCORES = 2**30  # pixels × classes, all held in memory
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_case_options(parser)
-    parser.add_argument("truth", type=Path, help="a folder of true masks")
-    parser.add_argument("-o", "--output", type=Path, default=Path("crf.json"), help="default: crf.json")
-    parser.add_argument("--start", default="default", help="a preset or parameter file, which also sets the solver")
-    parser.add_argument("--max-images", type=positive, default=30, help="drawn at random (default: 30)")
-    parser.add_argument(
-        "--holdout", type=float, default=1 / 3, help="the share kept out of the search (default: a third)"
-    )
-    parser.add_argument("--trials", type=positive, default=60)
-    parser.add_argument("--seconds", type=float, default=200, help="no trial starts after this time (default: 200)")
-    parser.add_argument("--seed", type=int, default=0)
-
-
 def _examples(args: argparse.Namespace, complete: list[list[Path]], truths: Truths) -> list[Example]:
-    examples, scores, device = [], 0, usable_device(args.device)
+    cases, scores, device = [], 0, usable_device(args.device)
     for image, prediction, truth in random.Random(args.seed).sample(complete, min(len(complete), args.max_images)):
-        case = load_case(image, prediction, **case_options(args))
-        scores += case.image[..., 0].size * case.prediction.classes
+        case = load_case(image, prediction, truths.options)
+        cases.append((case, truths.read(truth, case)))
+        scores += case.image[..., 0].size * truths.classes(case.prediction)
         if scores > MAX_SCORES:
             raise ValueError(
                 f"the images hold more than {MAX_SCORES:,} pixels × classes; lower --max-images, or tune on crops"
             )
-        tensors = case.prediction.logits(), image_tensor(case.image), truths.read(truth, case)
-        examples.append(Example(tensors[0].to(device), tensors[1].to(device), tensors[2].to(device), case.spacing))
-    if len({example.logits.shape[1] for example in examples}) > 1:
-        raise ValueError("the predictions differ in their number of classes; give --num-classes")
+    for doubt in {case.prediction.doubt for case, _ in cases if case.prediction.doubt}:
+        warnings.warn(doubt, stacklevel=1)
+    for reading, count in Counter(reading_of(case, args.image_range is None) for case, _ in cases).most_common(3):
+        print(f"{count} of {len(cases)}: read {reading}")
+    classes = max((truths.classes(case.prediction) for case, _ in cases), default=0)
+    examples = []
+    for case, labels in cases:
+        prediction, white = case.prediction.with_classes(classes), case.white if args.image_range is None else None
+        if prediction.classes != classes:
+            raise ValueError("the predictions differ in their number of classes; give --num-classes")
+        logits, pixels = prediction.logits().to(device), image_tensor(case.image, white).to(device)
+        examples.append(Example(logits, pixels, labels.to(device), prediction.options.spacing))
     return examples
 
 
@@ -75,7 +73,7 @@ def run(args: argparse.Namespace) -> int:
     )
     if len(complete) < len(pairs):
         print(f"{len(complete)} of {len(pairs)} images have both a prediction and a true mask")
-    truths = Truths((files[2] for files in complete), args.ignore_index)
+    truths = Truths((files[2] for files in complete), options_of(args, [files[1] for files in complete]))
     examples = _examples(args, complete, truths)
     options = {name: getattr(args, name) for name in ("trials", "seconds", "holdout", "seed", "image_range")}
     with tqdm(total=args.trials, unit="trial", leave=False, delay=1) as progress:

@@ -57,12 +57,30 @@ def read_text(path: PathSpec, max_bytes: int, *, ascii_only: bool = False) -> st
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
 
-def refuse_overwrite(outputs: Iterable[PathSpec], inputs: Iterable[PathSpec]) -> None:
-    """Compares the files themselves, so links and other spellings of a path are seen through."""
-    sources = {(stat.st_dev, stat.st_ino) for stat in map(os.stat, filter(os.path.exists, inputs))}
-    for output in filter(os.path.exists, outputs):
-        if (os.stat(output).st_dev, os.stat(output).st_ino) in sources:
+class Inputs:
+    """Knows the files themselves, so links and other spellings of a path are seen through."""
+
+    def __init__(self, paths: Iterable[PathSpec]) -> None:
+        self.files = set(map(self._identity, paths)) - {None}
+
+    @staticmethod
+    def _identity(path: PathSpec) -> tuple[int, int] | None:
+        try:
+            status = os.stat(os.path.expanduser(path))
+        except (OSError, ValueError):
+            return None
+        return status.st_dev, status.st_ino
+
+    def __contains__(self, path: PathSpec) -> bool:
+        return self._identity(path) in self.files
+
+    def refuse(self, outputs: Iterable[PathSpec]) -> None:
+        for output in filter(self.__contains__, outputs):
             raise ValueError(f"{output} is an input, and inputs are never overwritten; choose another output")
+
+
+def refuse_overwrite(outputs: Iterable[PathSpec], inputs: Iterable[PathSpec]) -> None:
+    Inputs(inputs).refuse(outputs)
 
 
 @contextmanager

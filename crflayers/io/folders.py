@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
-from . import arrays, images
 from .files import PathSpec, read_text
+from .suffixes import ARRAYS, PICTURES, stem_of, suffix_of
 
 MAX_LIST_BYTES = 64 << 20
-ANY_SUFFIX = (*images.SUFFIXES, *arrays.SUFFIXES)
+ANY_SUFFIX = (*PICTURES, *ARRAYS)
 _PATH = re.compile(rf".*?(?:{'|'.join(map(re.escape, ANY_SUFFIX))})(?=$|[\s,;\"'])", re.IGNORECASE)
 _SEPARATORS = "\"',; \t"
 _HEADING = re.compile(r"(?i)((image|img|mask|label|annotation|file|path|name|id)s?[\W_]*){2,}((?<=[,;\t\"]).*)?")
@@ -25,7 +25,12 @@ def _marks(words: str, endings: str) -> re.Pattern[str]:
 
 
 MASK_MARK = _marks("masks?|labels?|gt|seg|segmentation|annotation|pred|prediction", "lab|ann|l|m|logits|probs?")
-_IMAGE_MARK = _marks("image|img", "rgb|sat|0000")
+# Too common in other names to tell that a file is a mask, but enough to pair one that is known to be.
+_OUTPUT_MARK = _marks(
+    "output|out|result|predicted|cam",
+    "alpha|matte|cutout|scores?|probabilit(?:y|ies)|softmax|preds|predictions|gt(?:Fine|Coarse)_label(?:Train)?Ids",
+)
+_IMAGE_MARK = _marks("image|img", "rgb|sat|0000|leftImg8bit")
 
 
 class Line(NamedTuple):
@@ -41,9 +46,9 @@ def normalized(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
-def walk(folder: Path, *, deep: bool = True) -> Iterator[Path]:
+def walk(folder: Path, *, deep: bool = True, without: Iterable[Path] = ()) -> Iterator[Path]:
     """The files that are not hidden, in order. Links are followed, and each folder is visited once."""
-    visited = set()
+    visited = set(map(os.path.realpath, without))
     for parent, folders, names in os.walk(folder, followlinks=True):
         visited.add(os.path.realpath(parent))
         folders[:] = sorted(
@@ -56,7 +61,7 @@ def by_stem(paths: Iterable[Path], folder: Path) -> dict[str, Path]:
     """Keyed by the path below `folder`, without its suffix. Two files of one stem are ambiguous, and refused."""
     found: dict[str, Path] = {}
     for path in paths:
-        stem = normalized(path.with_name(arrays.stem_of(path)).relative_to(folder).as_posix())
+        stem = normalized(path.with_name(stem_of(path)).relative_to(folder).as_posix())
         if found.setdefault(stem, path) != path:
             raise ValueError(f"{found[stem]} and {path.name} have the same name; keep one")
     return found
@@ -66,16 +71,26 @@ def files_by_stem(folder: PathSpec, suffixes: Sequence[str] = ANY_SUFFIX, *, dee
     folder = Path(folder).expanduser()
     if not folder.is_dir():
         raise FileNotFoundError(f"{folder}: no such folder")
-    return by_stem((path for path in walk(folder, deep=deep) if arrays.suffix_of(path) in suffixes), folder)
+    return by_stem((path for path in walk(folder, deep=deep) if suffix_of(path) in suffixes), folder)
+
+
+def _unmarked(stem: str) -> str:
+    """Also without the image's own suffix, as in cat.jpg.npy."""
+    bare = MASK_MARK.sub("", stem, count=1)
+    return bare[: -len(suffix_of(bare))] if suffix_of(bare) in PICTURES else bare
 
 
 def match_files(names: Iterable[str], files: Mapping[str, Path]) -> dict[str, Path]:
     """The file of each image's name: of the same stem or, failing that, of the same but for marks such as `_mask`."""
     names = list(names)
     matched = {name: files[name] for name in names if name in files}
-    unmarked = defaultdict(list)
+    unmarked, weakly_marked = defaultdict(list), defaultdict(list)
     for stem in sorted(files.keys() - matched.keys()):
-        unmarked[MASK_MARK.sub("", stem, count=1)].append(files[stem])
+        unmarked[_unmarked(stem)].append(files[stem])
+    for stem in sorted(files.keys() - matched.keys()):
+        if (key := _OUTPUT_MARK.sub("", stem, count=1)) != stem and key not in unmarked:
+            weakly_marked[key].append(files[stem])
+    unmarked |= weakly_marked
     keys = {
         name: name if name in unmarked else _IMAGE_MARK.sub("", name, count=1) for name in names if name not in matched
     }
@@ -98,7 +113,7 @@ def _parsed(line: str, masks_first: bool) -> Line:
         first, second = second, first
     image = PureWindowsPath(first[0])
     mask = None if second is None else PureWindowsPath(second[0]).as_posix()
-    return Line(normalized(arrays.stem_of(image.name)), image.as_posix(), mask)
+    return Line(normalized(stem_of(image.name)), image.as_posix(), mask)
 
 
 def read_list(path: PathSpec) -> list[Line]:

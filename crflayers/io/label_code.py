@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from .images import packed, voc_palette
-from .masks import Contents, Mask, contents_of, distinct, read_stored
+from .masks import Contents, Mask, contents_of, read_stored, sorted_values
+from .palettes import CITYSCAPES, CITYSCAPES_VOID, GREY, packed, voc_palette
 
 IGNORED = -1
-GREY = 0x010101
 Survey = Mapping[Path, Contents]
 
 
@@ -51,7 +50,7 @@ class LabelCode:
 
     def decode(self, mask: Mask, source: object, ignore: int) -> np.ndarray:
         """Classes, and `ignore` for the pixels that have none."""
-        found = distinct(mask.values)
+        found = sorted_values(mask.values)
         by_table = self.prefers_colours and mask.table is not None
         keys = (found if mask.table is None or not by_table else mask.table[found]).tolist()
         known = self.colours if mask.is_colour or by_table else self.numbers
@@ -143,11 +142,38 @@ def _by_own_palette(masks: Survey, palette: Sequence[int], numbers: dict[int, in
     return LabelCode(numbers, colours, f"classes are the palette's {len(palette)} colours{ignored}", not is_for_show)
 
 
+def _as_soft(masks: Survey) -> LabelCode | None:
+    """One anti-aliased or JPEG mask makes the greys of all of them shares of the foreground."""
+    soft = next((path for path, contents in masks.items() if contents.is_soft), None)
+    if soft is None:
+        return None
+    for path, numbers in _numbers_by_file(masks).items():
+        if max(numbers) == 1:
+            raise Ambiguity(f"{soft} is a soft mask up to 255, but {path} holds only 0 and 1", "label_values")
+    numbers = {level: int(level >= 128) for level in range(256)}
+    colours = {level * GREY: label for level, label in numbers.items()}
+    return LabelCode(numbers, colours, "the masks are soft: greys from 128 are the foreground")
+
+
+def least_classes(masks: Survey, ignored: int) -> int:
+    """How many classes the masks need, for predictions that do not say."""
+    if any(contents.is_soft for contents in masks.values()):
+        return 2
+    table, seen = packed(voc_palette()).tolist(), _colours_in(masks)
+    numbers = set().union(*_numbers_by_file(masks).values())
+    if any(colour % GREY for colour in seen) and seen <= set(table):
+        numbers |= set(map(table.index, seen))
+    return max(numbers - {ignored}, default=0) + 1
+
+
 def decide(masks: Survey, classes: int, given: Convention) -> LabelCode:
     """With an empty survey, what `given` alone says."""
     for name, values in (("label_values", given.label_values), ("palette", given.palette)):
         if values is not None and not len(values) == len(set(values)) == classes:
             raise ValueError(f"the {name} must have one entry for each of the {classes} classes, all different")
+    is_unsaid = given.ignored_numbers is given.label_values is given.palette is None and given.first() == 0
+    if classes == 2 and is_unsaid and (soft := _as_soft(masks)) is not None:
+        return soft
     values = _class_numbers({} if given.palette else masks, classes, given)
     by_default = [255] if 255 not in values or classes > 256 else []
     ignored = by_default if given.ignored_numbers is None else list(given.ignored_numbers)
@@ -167,6 +193,9 @@ def decide(masks: Survey, classes: int, given: Convention) -> LabelCode:
         colours = as_grey
     elif classes == 2 and len(seen - {0}) == 1 and not seen <= set(as_voc):
         colours, summary = {0: 0, max(seen): 1}, f"{summary}; the colour #{max(seen):06x} is the foreground"
+    elif classes == len(CITYSCAPES) and seen <= {*CITYSCAPES, *CITYSCAPES_VOID} and not seen <= set(as_voc):
+        colours = {colour: index for index, colour in enumerate(CITYSCAPES)} | dict.fromkeys(CITYSCAPES_VOID, IGNORED)
+        summary += "; colours are Cityscapes'"
     elif any(colour % GREY for colour in seen):
         colours, summary = as_voc, f"{summary}; colours are PASCAL VOC's"
     else:

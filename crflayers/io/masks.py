@@ -1,17 +1,24 @@
-"""Masks as their files hold them. `crflayers.io.label_code` decides what the values mean."""
+"""The one channel of numbers or colours that a mask holds. `crflayers.io.label_code` decides what they mean."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from . import arrays, images
 from .files import PathSpec
+from .formats import read_raster
+from .levels import judge, whole_numbers
+from .palettes import GREY, packed
+from .raster import Raster
+
+_MOST_COLOURS = 64  # more, under an alpha channel, are a photograph
 
 
 class Mask(NamedTuple):
     values: np.ndarray  # whole numbers, or colours as 0xRRGGBB
     is_colour: bool = False
     table: np.ndarray | None = None  # the colour of each number, in a file with a palette
+    is_lossy: bool = False
+    is_alpha: bool = False
 
 
 class Contents(NamedTuple):
@@ -20,21 +27,67 @@ class Contents(NamedTuple):
     values: list[int]
     is_colour: bool
     colours: list[int] | None  # of the values, in a file with a palette
+    is_soft: bool = False
+
+
+def _is_cut_out(colours: np.ndarray, alpha: np.ndarray, photograph: np.ndarray | None) -> bool:
+    """Otherwise the colours are a mask of their own, with a transparent background."""
+    opaque = alpha > alpha.max() // 2
+    shown = colours[opaque]
+    if not 1 < len(np.unique(shown if shown.ndim == 1 else packed(shown))) <= _MOST_COLOURS:
+        return True
+    if photograph is None or photograph.shape[:-1] != alpha.shape or photograph.dtype != colours.dtype:
+        return False
+    difference = np.abs(photograph[opaque][:, :3].astype(np.int32) - shown.reshape(len(shown), -1))
+    return bool((difference.max(1) <= 8).mean() > 0.9)
+
+
+def of_picture(raster: Raster, photograph: np.ndarray | None = None) -> Mask:
+    """From whole numbers with their channels last. The `photograph` helps to know a cut-out."""
+    values = raster.values[..., :-1] if raster.has_alpha else raster.values
+    values = values[..., 0] if values.shape[-1] == 1 else values
+    is_colour = values.ndim == raster.values.ndim
+    if is_colour and values.dtype.type == np.uint16 and values.max() > 255:
+        values = (values >> 8).astype(np.uint8)
+    if raster.has_alpha and (alpha := raster.values[..., -1]).min() != alpha.max():
+        colours = values if raster.table is None else raster.table[values]
+        is_one_label = raster.table is not None and len(np.unique(alpha)) == 2 == len(np.unique(values))
+        if not is_one_label and _is_cut_out(colours, alpha, photograph):
+            return Mask(alpha, is_alpha=True)
+        if raster.table is None:
+            values = values * (alpha > 0).reshape(*alpha.shape, *[1] * is_colour)
+    if is_colour and raster.is_lossy and np.ptp(values, -1).max() <= 8:
+        values, is_colour = values[..., 1], False
+    table = None if raster.table is None else packed(raster.table)
+    if table is not None and not (table[np.unique(values)] % GREY).any():
+        greys = (table // GREY).astype(np.uint8)[values]
+        if judge(greys, sorted_values(greys)) == "soft":  # as in a GIF, whose greys are in any order
+            return Mask(greys)
+    return Mask(packed(values) if is_colour else values, is_colour, table, raster.is_lossy)
 
 
 def read_stored(path: PathSpec) -> Mask:
-    if arrays.suffix_of(path) not in arrays.SUFFIXES:
-        return Mask(*images.read_values(path))
-    array = np.asarray(arrays.read_array(path)[0])
-    if array.dtype.kind == "f" and not (np.isfinite(array).all() and (array == array.round()).all()):
-        raise ValueError(f"{path} holds fractions, not labels")
-    return Mask(array.astype(np.uint8 if array.dtype in (bool, np.uint8) else np.int64))
+    return of_raster(read_raster(path, "truth"), path)
 
 
-def distinct(values: np.ndarray) -> np.ndarray:
+def of_raster(raster: Raster, source: object) -> Mask:
+    values = whole_numbers(raster.values, raster.step)
+    if values is None:
+        raise ValueError(f"{source} holds fractions, not labels")
+    if raster.axes is None:
+        return Mask(np.asarray(values), table=None if raster.table is None else packed(raster.table))
+    if values.shape[-1] - raster.has_alpha not in (1, 3):
+        raise ValueError(f"{source} holds {values.shape[-1]} bands, not one of labels or three of colours")
+    return of_picture(Raster(values, has_alpha=raster.has_alpha, table=raster.table, is_lossy=raster.is_lossy))
+
+
+def sorted_values(values: np.ndarray) -> np.ndarray:
     return np.bincount(values.ravel()).nonzero()[0] if values.dtype == np.uint8 else np.unique(values)
 
 
 def contents_of(mask: Mask) -> Contents:
-    values = distinct(mask.values)
-    return Contents(values.tolist(), mask.is_colour, None if mask.table is None else mask.table[values].tolist())
+    found = sorted_values(mask.values)
+    unit = GREY if mask.is_colour else 1
+    is_grey = mask.table is None and len(found) > 2 and found[-1] <= 255 * unit and not (found % unit).any()
+    is_soft = is_grey and judge(mask.values // unit, found // unit, mask.is_lossy) == "soft"
+    return Contents(found.tolist(), mask.is_colour, None if mask.table is None else mask.table[found].tolist(), is_soft)

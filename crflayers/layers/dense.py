@@ -142,6 +142,31 @@ class DenseCRF(Module):
         """The (B,*spatial) likeliest labels under `forward`, whose result is not made; -1 where that is NaN."""
         return self._refine(*self._prepare(logits, image, mask, spacing, origin), scatter_labels)
 
+    def per_instance(
+        self,
+        logits: Tensor,
+        image: Tensor | None = None,
+        mask: Tensor | None = None,
+        *,
+        spacing: Sequence[float] | None = None,
+        origin: Sequence[int] | None = None,
+    ) -> Tensor:
+        """Refines the (B,N,*spatial) log-odds of N objects, which may overlap.
+
+        Each gets what `forward` gives it alone, but an image's lattice is built once. The layer has 1 or 2 classes.
+        """
+        if self.num_classes > 2:
+            raise ValueError(f"each instance is foreground or not, but the layer has {self.num_classes} classes")
+        check_shapes(logits, image, None, upsamples=self.upsample is not None)
+        guide = make_guide(logits, image, mask, spacing, self.kernels, self._image_range, origin)
+        results = [logits.new_empty(len(logits), 0, *guide.shape)]
+        with full_precision(logits), holding_scratch(guide.like):
+            filters = self._filters(guide)
+            for instance in logits.unsqueeze(2).unbind(1):
+                solved = self._solve(as_logits(instance, guide, self.upsample), guide, filters, False)
+                results.append(like_logits(scatter(*solved), instance, guide.shape))
+        return torch.cat(results, 1)
+
     def infer(
         self,
         logits: Tensor,
@@ -187,14 +212,14 @@ class DenseCRF(Module):
         images = None if len(self.terms) else images_at_once(logits)
         with full_precision(logits.values), holding_scratch(logits.values):
             if images is None:
-                return finish(*self._solve(logits, guide, False))
+                return finish(*self._solve(logits, guide, self._filters(guide), False))
             cut_short = self.shortcuts and shortcuts.are_worthwhile(logits)
             parts = zip(logits.split(images), guide.split(images), strict=True)
-            results = [finish(*self._solve(*part, cut_short)) for part in parts]
+            results = [finish(*self._solve(part, own, self._filters(own), cut_short)) for part, own in parts]
         return results[0] if len(results) == 1 else torch.cat(results)
 
-    def _solve(self, logits: Logits, guide: Guide, cut_short: bool) -> tuple[Logits, Outcome]:
-        filters, allowed = self._filters(guide), self.solver.shortcuts(guide.like) if cut_short else None
+    def _solve(self, logits: Logits, guide: Guide, filters: list[Filter], cut_short: bool) -> tuple[Logits, Outcome]:
+        allowed = self.solver.shortcuts(guide.like) if cut_short else None
         if allowed and self.iterations and all(kernel.normalization in shortcuts.BOUNDED for kernel in self.kernels):
             tracked = (t for t in (logits.values, guide.image, *self.parameters()) if t is not None)
             exactly = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tracked)

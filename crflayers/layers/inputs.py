@@ -9,6 +9,7 @@ from torch import Tensor
 from ..devices import constants
 from ..ops.definition import refuse_tracing
 from ..ops.filters import check_lattice_size
+from ..ops.forks import leave_lost_threads
 from ..ops.functional import flat_mask, working_dtype
 from ..ops.structures import Logits
 from .image_range import ImageRange, has_values
@@ -75,6 +76,7 @@ def check_upsample(upsample: str | None) -> str | None:
 def check_shapes(logits: Tensor, image: Tensor | None, channels: Sequence[int] | None, upsamples: bool = False) -> None:
     """`channels` lists the sizes that the class axis may have."""
     refuse_tracing()
+    leave_lost_threads()
     if not isinstance(logits, Tensor) or not (image is None or isinstance(image, Tensor)):
         raise TypeError("logits and image must be tensors; for numpy arrays, use crflayers.refine or torch.from_numpy")
     mistake = _likely_mistake(logits, image, channels, upsamples)

@@ -12,6 +12,8 @@ from torch.autograd import forward_ad
 from torch.autograd.forward_ad import unpack_dual
 from torch.library import Library, register_autograd
 
+from .forks import leave_lost_threads
+
 
 def _without_autocast(device: torch.device) -> AbstractContextManager:
     is_on = device.type != "meta" and (torch.compiler.is_compiling() or torch.is_autocast_enabled(device.type))
@@ -20,6 +22,7 @@ def _without_autocast(device: torch.device) -> AbstractContextManager:
 
 def full_precision(like: Tensor) -> AbstractContextManager:
     """Turns autocast off, so that matrix products stay in the working dtype."""
+    leave_lost_threads()
     return _without_autocast(like.device)
 
 

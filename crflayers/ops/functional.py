@@ -9,6 +9,7 @@ from torch import Tensor
 from . import custom
 from .definition import full_precision, refuse_tracing
 from .filters import Filter, apply_filters, check_lattice_size, check_normalization, grid_filter, lattice_filter
+from .forks import leave_lost_threads
 from .structures import PROJECTION
 
 MAX_EXACT_POINTS = 20_000
@@ -51,6 +52,7 @@ def _check_values(values: Tensor, features: Tensor | None = None) -> None:
 
 def _filtered(values: Tensor, mask: Tensor | None, build: Callable[[Tensor | None], Filter]) -> Tensor:
     refuse_tracing()
+    leave_lost_threads()
     mask = flat_mask(mask, values)
     if values.numel() == 0:
         return values.clone()
@@ -121,6 +123,7 @@ def project_simplex(scores: Tensor, dim: int = -1) -> Tensor:
     """The nearest point of the probability simplex along `dim` (sparsemax). It has exact zeros."""
     if not scores.is_floating_point():
         raise ValueError(f"scores must be floats, got {scores.dtype}")
+    leave_lost_threads()
     if scores.numel() == 0:
         return scores.clone()
     moved = scores.movedim(dim, -1)

@@ -1,7 +1,7 @@
-"""Pairs image files with prediction files, and loads a pair so that the two line up."""
+"""Reads an image and its prediction so that the two line up, and the true masks that belong to them."""
 
 from collections.abc import Iterable
-from functools import cache
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,106 +9,134 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..io import arrays, images
-from ..io.folders import files_by_stem, match_files, normalized, read_names
-from ..io.label_code import Ambiguity, Convention, decide, survey
-from ..io.masks import read_stored
+from ..io.formats import as_raster, read_raster
+from ..io.images import colours_of, likely_white
+from ..io.label_code import Ambiguity, Convention, LabelCode, decide, least_classes, survey
+from ..io.masks import of_raster
+from ..io.raster import Raster, blocks
+from ..io.suffixes import NIFTI, suffix_of
+from ..ops.structures import MAX_FEATURES
+from .axes import Stored, line_up
+from .geometry import aligned, needs_turning
+from .options import Options, check_classes
 from .prediction import Prediction
-from .refine import channels_last
 
-EXIF_MODES = ("auto", "apply", "ignore")
+_BAND_GROUPS = 16
 
 
 class Case(NamedTuple):
     image: np.ndarray  # (*spatial, channels)
     prediction: Prediction
-    spacing: list[float] | None
+    white: float | None  # the image's value of full brightness, where that is not its dtype's
+    source: Raster  # the image as it was read
+    place: Raster | None  # the file whose header places the result in the world
+    turn: int  # the EXIF orientation that the result is to carry
+    is_turned: bool  # upright
+    remarks: list[str]
 
 
-def pair_files(sources: list[Path], names: Path | None = None) -> dict[str, list[Path | None]]:
-    """By name: the image, then its file in each other source, or None. Sources are all files or all folders."""
-    for source in sources:
-        if not source.exists():
-            raise FileNotFoundError(f"{source}: no such file or folder")
-    is_single = not sources[0].is_dir()
-    photos = {normalized(arrays.stem_of(sources[0])): sources[0]} if is_single else files_by_stem(sources[0])
-    if not photos:
-        raise ValueError(f"{sources[0]} holds no image or array")
-    others = [
-        dict.fromkeys(photos, source)
-        if is_single and not source.is_dir()
-        else match_files(photos, files_by_stem(source))
-        for source in sources[1:]
-    ]
-    stems = photos if names is None or is_single else read_names(names)
-    return {stem: [files.get(stem) for files in (photos, *others)] for stem in stems}
+def _in_groups(image: np.ndarray) -> np.ndarray:
+    """The means of neighbouring bands."""
+    groups = np.array_split(np.arange(image.shape[-1]), _BAND_GROUPS)
+    starts, sizes = [group[0] for group in groups], np.array([len(group) for group in groups])
+    means = (np.add.reduceat(block, starts, -1, np.float64) / sizes for block in blocks(image))
+    return np.concatenate([mean.astype(image.dtype) for mean in means])
+
+
+def _stored(image: Raster) -> Stored:
+    values, axes = colours_of(image), image.axes
+    is_nifti = image.header is not None and not isinstance(image.header, list)
+    if axes is None and (image.table is not None or (is_nifti and values.ndim == 4)):
+        axes = "ZYXC"[-values.ndim :]
+    return Stored(values, axes, image.is_volume)
+
+
+def _spacing(image: Raster, axes: str) -> list[float] | None:
+    """The file's, for the axes that turned out to be space."""
+    spacing, space = image.spacing, axes.replace("C", "")
+    if spacing is not None and len(spacing) == len(axes) > len(space):
+        spacing = [step for step, axis in zip(spacing, axes, strict=True) if axis != "C"]
+    return spacing if spacing is not None and len(spacing) == len(space) and min(spacing) > 0 else None
+
+
+def _lined_up(image: Raster, scores: Raster, options: Options) -> Case:
+    is_turned, turn, remarks = needs_turning(image, scores, options.exif), 1, []
+    if is_turned:
+        remarks += ["the EXIF rotation applied"] * (image.turn != 1 or scores.turn != 1)
+        image, scores = image.upright(), scores.upright()
+    elif image.turn != 1:
+        turn, remarks = scores.turn if scores.turn == image.turn else 1, ["the EXIF rotation not applied"]
+    if options.geometry == "auto":
+        scores, remark = aligned(scores, image, "prediction")
+        remarks += [remark] * bool(remark)
+    if options.spacing is None and "spacing" in image.extras:
+        options = replace(options, spacing=image.spacing)
+    stored = _stored(image)
+    picture, view = line_up(stored, Stored(scores.values, scores.axes, scores.is_volume), options)
+    spacing = _spacing(image, picture.axes) if options.spacing is None else options.spacing
+    if spacing is not None and len(spacing) != len(picture.size):
+        raise ValueError(f"`spacing` needs {len(picture.size)} positive numbers, got {list(spacing)}")
+    pixels = np.moveaxis(picture.values, 0, -1)
+    prediction = Prediction(scores, picture.size, replace(options, spacing=spacing), view=view, photograph=pixels)
+    if stored.axes is None and stored.values.ndim > 2 and picture.axes != "YXC":
+        remarks.append(f"the image's axes are {picture.axes}")
+    if len(picture.values) + len(picture.size) > MAX_FEATURES:
+        pixels = _in_groups(pixels)
+        remarks.append(f"the image's {len(picture.values)} bands averaged to {_BAND_GROUPS}")
+    place = next(
+        (r for r in (image, scores) if r.header is not None and (r is image or view.size == picture.size)), None
+    )
+    white = image.white or likely_white(pixels)
+    return Case(pixels, prediction, white, image, place, turn, is_turned, [*prediction.remarks, *remarks])
+
+
+def load_case(image: Any, prediction: Any, options: Options) -> Case:
+    """Each is a path, an array, a tensor, a picture of Pillow's or a mapping of arrays."""
+    rasters = as_raster(image, "image"), as_raster(prediction, "prediction", options.key)
+    try:
+        return _lined_up(*rasters, options)
+    except ValueError as error:
+        if not isinstance(prediction, str | Path):
+            raise
+        raise ValueError(f"{prediction}: {error}") from None
 
 
 class Truths:
     """Reads true masks. All of them together decide what their values mean, as in a training set."""
 
-    def __init__(self, paths: Iterable[Path], ignore: int | None) -> None:
-        self.ignore = 255 if ignore is None else ignore
-        masks, given = survey(paths), Convention(None if ignore is None else [ignore], first_label=0)
-        self.code = cache(lambda classes: decide(masks, classes, given))
+    def __init__(self, paths: Iterable[Path], options: Options) -> None:
+        ignored = options.ignore_index
+        self.options, self.ignore = options, 255 if ignored is None else ignored
+        self.masks, self.given = survey(paths), Convention(None if ignored is None else [ignored], first_label=0)
+        if options.palette is not None and any(one.is_colour for one in self.masks.values()):
+            self.given = self.given._replace(palette=options.palette)
+        self.least = least_classes(self.masks, self.ignore)
+        self.codes: dict[int, LabelCode] = {}
+
+    def classes(self, prediction: Prediction) -> int:
+        """A predicted mask may lack classes that the truth has."""
+        classes = prediction.with_classes(len(self.options.palette or ()) or self.least).classes
+        check_classes(classes)
+        return classes
+
+    def _code(self, classes: int) -> LabelCode:
+        try:
+            if classes not in self.codes:
+                self.codes[classes] = decide(self.masks, classes, self.given)
+        except Ambiguity as error:
+            remedies = {"palette": "give the `palette`", "ignored_numbers": "give `ignore_index` 255"}
+            raise ValueError(f"{error}; {remedies.get(error.option, 'save all of them alike')}") from None
+        return self.codes[classes]
 
     def read(self, path: Path, case: Case) -> Tensor:
-        mask = read_stored(path)
-        if mask.values.shape != case.prediction.shape:
-            raise ValueError(f"{path} is {mask.values.shape}, but its image is {case.prediction.shape}")
-        try:
-            code = self.code(case.prediction.classes)
-        except Ambiguity as error:
-            remedy = "save the masks with one palette" if error.option == "palette" else "give --ignore-index 255"
-            raise ValueError(f"{error}; {remedy}") from None
-        return torch.from_numpy(code.decode(mask, path, self.ignore))
-
-
-def canvas_of(extras: dict[str, np.ndarray]) -> list[int] | None:
-    """Cached logits that name their image's `size` cover a padded canvas: by default DeepLab's 513×513."""
-    if "size" not in extras:
-        return None
-    return [int(side) for side in extras.get("canvas", np.maximum(extras["size"], 513))]
-
-
-def _read_photograph(path: Path, prediction_shape: tuple[int, ...], exif: str) -> np.ndarray:
-    """As the network saw it. Where the rotation swaps height and width, the prediction's shape tells."""
-    turn = images.orientation(path)
-    stored = images.read_image(path, upright=exif == "apply")
-    if exif != "auto" or turn == 1:
-        return stored
-    height, width = stored.shape[:2]
-    sizes = [size for size in prediction_shape if size > 1]
-    pairs = {tuple(sizes[:2]), tuple(sizes[-2:])}
-    if turn >= 5 and height != width:
-        for upright, (a, b) in ((False, (height, width)), (True, (width, height))):
-            if any(len(pair) == 2 and abs(pair[0] / a * b / pair[1] - 1) < 0.05 for pair in pairs):
-                return images.read_image(path, upright=upright)
-    raise ValueError(
-        f"{path} has an EXIF rotation: say whether the network saw it applied (--exif apply) or not (--exif ignore)"
-    )
-
-
-def load_case(
-    image_path: Path, prediction_path: Path, *, spacing: list[float] | None = None, exif: str = "auto", **options: Any
-) -> Case:
-    """`options` go to Prediction."""
-    extras: dict[str, np.ndarray] = {}
-    if arrays.suffix_of(prediction_path) in arrays.SUFFIXES:
-        scores, extras = arrays.read_array(prediction_path)
-    else:
-        scores = images.read_mask(prediction_path)
-    if arrays.suffix_of(image_path) in arrays.SUFFIXES:
-        image, header = arrays.read_array(image_path)
-        if spacing is None and "spacing" in header:
-            spacing = header["spacing"].tolist()
-        axes = None if spacing is None else len(spacing)
-    else:
-        image, axes = _read_photograph(image_path, tuple(extras.get("size", scores.shape)), exif), 2
-    try:
-        image = channels_last(image, scores.shape, axes)
-        if "size" in extras and tuple(extras["size"]) != image.shape[:-1]:
-            raise ValueError(f"the logits are for an image of {extras['size'].tolist()}, not {list(image.shape[:-1])}")
-        return Case(image, Prediction(scores, image.shape[:-1], canvas=canvas_of(extras), **options), spacing)
-    except ValueError as error:
-        raise ValueError(f"{prediction_path}: {error}") from None
+        if case.prediction.instances is not None:
+            raise ValueError("instances cannot be scored against one true mask")
+        raster, shape = read_raster(path, "truth"), case.prediction.shape
+        raster = raster.upright() if case.is_turned else raster
+        if self.options.geometry == "auto" and (suffix_of(path) in NIFTI or raster.axes is not None):
+            raster = aligned(raster, case.source, f"true mask {path}")[0]
+        mask = of_raster(raster, path)
+        if mask.values.squeeze().shape != tuple(side for side in shape if side > 1):
+            raise ValueError(f"{path} is {mask.values.shape}, but its image is {shape}")
+        labels = self._code(self.classes(case.prediction)).decode(mask, path, self.ignore)
+        return torch.from_numpy(labels.reshape(shape))

@@ -1,34 +1,34 @@
-"""Refines one image or volume given as arrays, in tiles if it is large."""
+"""Refines one image or volume, in tiles if it is large."""
 
-import copy
-import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from os import PathLike
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..io.arrays import suffix_of
-from ..io.settings import preset_or_file
+from ..io.palettes import read_palette
 from ..layers.dense import DenseCRF
-from .prediction import Prediction, to_tensor
+from ..ops.forks import leave_lost_threads
+from .cases import Case, load_case
+from .layers import CRFSpec, Layers
+from .options import Options, check_classes
+from .prediction import Prediction
+from .resampling import inside, to_tensor
 from .tiling import pixels_in_budget, plan_tiles
-
-MAX_PIXELS = 2**31
-CRFSpec = DenseCRF | str | PathLike[str]
 
 
 @dataclass
 class Refinement:
-    """Labels after and before the CRF, and the kind of prediction that was read."""
+    """Labels after and before the CRF, and how the prediction was read. Of instances, both are (N,*spatial) masks."""
 
     labels: np.ndarray
     before: np.ndarray
     kind: str
     probabilities: np.ndarray | None = None  # (classes, *spatial), if they were asked for
+    reading: str = ""  # what was decided about the input, in words
 
     @property
     def changed(self) -> int:
@@ -36,98 +36,98 @@ class Refinement:
         return int(np.count_nonzero(self.labels != self.before))
 
 
-def as_crf(crf: CRFSpec, classes: int, **overrides: Any) -> DenseCRF:
-    """A layer, or the name of a preset, parameter file or checkpoint."""
-    if isinstance(crf, DenseCRF):
-        if overrides:
-            raise ValueError(f"give {', '.join(overrides)} to the DenseCRF itself")
-    elif suffix_of(crf) == ".ckpt":
-        crf = DenseCRF.from_checkpoint(crf, **overrides)
-    else:
-        crf = DenseCRF(classes, **(preset_or_file(crf) | overrides))
-    if max(crf.num_classes, 2) != classes:
-        raise ValueError(f"the CRF has {crf.num_classes} classes, but the prediction has {classes}")
-    return crf
-
-
-def channels_last(image: np.ndarray, prediction_shape: Sequence[int], axes: int | None) -> np.ndarray:
-    """(*spatial, channels). Three axes are a volume if `axes` says so, or if the last is too long for channels."""
-    scores = tuple(
-        prediction_shape[1:] if len(prediction_shape) == 4 and prediction_shape[0] == 1 else prediction_shape
-    )
-    if image.ndim == 3 and axes != 3:
-        channels_first = image.shape[0] <= 4 < image.shape[2] and scores[-2:] == image.shape[1:]
-        if channels_first and len(scores) <= 3:
-            return np.moveaxis(image, 0, -1)
-        axes = axes or (3 if image.shape[2] > 16 or len(scores) > 3 else 2)
-    axes = axes or min(image.ndim, 3)
-    if image.ndim not in (axes, axes + 1) or not 1 <= axes <= 3 or image.size == 0:
-        raise ValueError(
-            f"the image must be (H,W), (H,W,channels), (D,H,W) or (D,H,W,channels), and not empty; got {image.shape}"
-        )
-    if math.prod(image.shape[:axes]) > MAX_PIXELS:
-        raise ValueError(f"the image {image.shape} has more pixels than the limit of {MAX_PIXELS:,}")
-    return image if image.ndim > axes else image[..., None]
-
-
-def image_tensor(image: np.ndarray) -> Tensor:
-    """(1,channels,*spatial) from (*spatial,channels)."""
+def image_tensor(image: np.ndarray, white: float | None = None) -> Tensor:
+    """(1,channels,*spatial) from (*spatial,channels); over `white`, if that is given."""
     kept = image.dtype.type in (np.uint8, np.uint16, np.bool_)
-    tensor = to_tensor(
-        np.moveaxis(image, -1, 0), image.dtype.type if kept else np.float32 if image.dtype.kind == "f" else np.int64
-    )
+    dtype = np.float32 if white or image.dtype.kind == "f" else image.dtype.type if kept else np.int64
+    tensor = to_tensor(np.moveaxis(image, -1, 0), dtype)
     if tensor.is_floating_point() and not tensor.isfinite().all():
         raise ValueError("the image holds NaN or infinity")
-    return tensor[None]
+    return (tensor / white if white else tensor)[None]
+
+
+def _best_channels(scores: Tensor, are_instances: bool) -> np.ndarray:
+    """numpy's argmax is slow along a leading axis, and so is torch's."""
+    if are_instances:
+        return (scores > 0).cpu().numpy()
+    return scores.max(0).indices.cpu().numpy()
+
+
+def _refine_tile(
+    crf: DenseCRF, prediction: Prediction, logits: Tensor, image: Tensor, probabilities: bool, **place: Any
+) -> tuple[np.ndarray, Tensor | None]:
+    if prediction.instances is not None:
+        refined = crf.per_instance(logits, image, **place)[0]
+        return _best_channels(refined, True), refined.sigmoid() if probabilities else None
+    if not probabilities:
+        return crf.predict(logits, image, **place)[0].cpu().numpy(), None
+    refined = crf(logits, image, **place)[0]
+    return _best_channels(refined, False), refined.exp_()
+
+
+def reading_of(case: Case, uses_white: bool) -> str:
+    """What was decided about the input."""
+    prediction, remarks = case.prediction, list(case.remarks)
+    count = max(len(prediction.present), 2) if prediction.goes_by_distance else prediction.classes
+    what = f"{prediction.instances} instances" if prediction.instances else f"{prediction.kind} of {count} classes"
+    if case.white and uses_white:
+        remarks.append(f"the image's white is {case.white:g}")
+    return f"{what} ({'; '.join(remarks)})" if remarks else what
 
 
 @torch.no_grad()
-def refine_prediction(
-    image: np.ndarray,
-    prediction: Prediction,
-    crf: DenseCRF,
+def refine_case(
+    case: Case,
+    layers: Layers,
     *,
-    spacing: Sequence[float] | None = None,
     tile_pixels: int | None = None,
     probabilities: bool = False,
     progress: Callable[[list], Iterable] = iter,
 ) -> Refinement:
-    shape, classes = prediction.shape, prediction.classes
-    spacing = None if spacing is None else list(spacing)
-    if spacing is not None and (len(spacing) != len(shape) or not all(0 < step < math.inf for step in spacing)):
-        raise ValueError(f"spacing needs {len(shape)} positive numbers, got {list(spacing)}")
-    pixels = tile_pixels or pixels_in_budget(classes, len(shape) + image.shape[-1])
+    check_classes(case.prediction.compact().channels)
+    crf, prediction = layers.suiting(case.prediction)
+    shape, spacing, instances = prediction.shape, prediction.options.spacing, prediction.instances
+    pixels = tile_pixels or pixels_in_budget(crf.num_classes, len(shape) + case.image.shape[-1], instances or 0)
     tiles = plan_tiles(shape, crf, spacing or [1] * len(shape), pixels)
     device = next((p.device for p in crf.parameters()), None)
-    labels, before = (np.empty(shape, np.uint8 if classes <= 256 else np.uint16) for _ in range(2))
-    result = Refinement(
-        labels, before, prediction.kind, np.empty((classes, *shape), np.float32) if probabilities else None
-    )
+    white = case.white if crf._image_range.spec is None else None
+    columns = np.array(prediction.columns or range(prediction.classes), np.min_scalar_type(prediction.classes - 1))
+    labels, before = (np.empty(shape if instances is None else (instances, *shape), columns.dtype) for _ in range(2))
+    result = Refinement(labels, before, prediction.kind, reading=reading_of(case, white is not None))
+    if probabilities:
+        check_classes(prediction.classes)
+        result.probabilities = np.zeros((instances or prediction.classes, *shape), np.float32)
     for core, window in progress(tiles):
-        logits = prediction.logits(window)
-        origin = [part.start for part in window]
-        inner: Any = (..., *(slice(c.start - start, c.stop - start) for c, start in zip(core, origin, strict=True)))
-        given = logits.to(device), image_tensor(image[window]).to(device)
-        before[core] = logits[0][inner].max(0).indices.numpy()
-        if result.probabilities is None:
-            labels[core] = crf.predict(*given, spacing=spacing, origin=origin)[0][inner].cpu().numpy()
-        else:
-            refined = crf(*given, spacing=spacing, origin=origin)[0][inner]
-            labels[core] = refined.max(0).indices.cpu().numpy()
-            result.probabilities[(slice(None), *core)] = refined.exp().cpu().numpy()
+        logits, image = prediction.logits(window), image_tensor(case.image[window], white)
+        place = {"spacing": spacing, "origin": [part.start for part in window]}
+        best, shares = _refine_tile(crf, prediction, logits.to(device), image.to(device), probabilities, **place)
+        inner: Any = (..., *inside(core, window))
+        if best.min() < 0:
+            raise ValueError("the CRF's result is NaN; the logits or the image may hold values beyond 10³⁰")
+        labels[(..., *core)] = columns.take(best[inner])
+        before[(..., *core)] = columns.take(_best_channels(logits[0][inner], instances is not None))
+        if result.probabilities is not None and shares is not None:
+            result.probabilities[(prediction.columns or slice(None), *core)] = shares[inner].cpu().numpy()
     return result
 
 
 def refine(
-    image: np.ndarray,
-    prediction: np.ndarray,
+    image: Any,
+    prediction: Any,
     crf: CRFSpec = "default",
     *,
     kind: str = "auto",
     num_classes: int | None = None,
-    confidence: float = 0.7,
+    confidence: float | None = None,
+    softness: float = 4.0,
     ignore_index: int | None = None,
+    palette: str | Sequence[Any] | None = None,
+    key: str | None = None,
     spacing: Sequence[float] | None = None,
+    image_axes: str | None = None,
+    prediction_axes: str | None = None,
+    exif: str = "auto",
+    geometry: str = "auto",
     tile_pixels: int | None = None,
     probabilities: bool = False,
     device: torch.device | str | None = None,
@@ -136,29 +136,40 @@ def refine(
     """Refines a segmentation in one call. Large images go in overlapping tiles of about 2 GB.
 
     Args:
-        image: (H,W) or (H,W,channels); (D,H,W) or (D,H,W,channels) for a volume.
-        prediction: logits or probabilities, classes first or last, of the image's size or smaller; or a mask.
+        image: (H,W) or (D,H,W), with channels first, last or none. An array, a tensor, a picture or a file's path.
+        prediction: logits or probabilities, classes first or last, of any size; or a hard, soft or coloured mask.
+            In the same forms, or in a mapping such as torchvision's {"out": ..., "aux": ...}.
         crf: a preset's name, a parameter file, a checkpoint or a DenseCRF.
-        kind: "logits", "probabilities" or "mask", if the values should not decide.
-        confidence, ignore_index: for a mask, as in `logits_from_labels`.
+        kind: "logits", "probabilities" or "mask", if the values should not decide; or "instances", for a stack of
+            masks that may overlap.
+        confidence: trust all pixels of a hard mask alike, as in `logits_from_labels`.
+        softness: otherwise, trust them by their distance from a boundary, as in `logits_by_distance`.
+        ignore_index: the label that means unknown.
+        palette: the colours of a mask's classes: a list, a file, "voc" or "cityscapes".
+        key: which array of a mapping or container is the prediction.
         spacing: the size of a pixel along each axis; spatial bandwidths are then in its unit.
+        image_axes, prediction_axes: such as "CYX" or "ZYX", if the shapes should not decide.
+        exif: whether the network saw a photograph's rotation: "apply" or "ignore".
+        geometry: "ignore" matches NIfTI or GeoTIFF files by index, whatever their headers say.
         probabilities: also return the refined probabilities.
         settings: arguments of DenseCRF, such as `image_range`, that override those of `crf`.
     """
-    image, prediction = (
-        a.detach().cpu().numpy() if isinstance(a, Tensor) else np.asarray(a) for a in (image, prediction)
-    )
-    image = channels_last(image, prediction.shape, None if spacing is None else len(spacing))
-    scores = Prediction(
-        prediction,
-        image.shape[:-1],
+    leave_lost_threads()
+    options = Options(
         kind=kind,
         num_classes=num_classes,
         confidence=confidence,
+        softness=softness,
         ignore_index=ignore_index,
+        palette=None if palette is None else read_palette(palette),
+        key=key,
+        spacing=None if spacing is None else [float(step) for step in spacing],
+        image_axes=image_axes,
+        prediction_axes=prediction_axes,
+        exif=exif,
+        geometry=geometry,
     )
-    layer = as_crf(crf, scores.classes, **settings)
-    layer = layer if device is None else copy.deepcopy(layer).to(device)
-    return refine_prediction(
-        image, scores, layer, spacing=spacing, tile_pixels=tile_pixels, probabilities=probabilities
-    )
+    case = load_case(image, prediction, options)
+    if case.prediction.doubt is not None:
+        warnings.warn(case.prediction.doubt, stacklevel=2)
+    return refine_case(case, Layers(crf, device, **settings), tile_pixels=tile_pixels, probabilities=probabilities)

@@ -8,17 +8,17 @@ from collections.abc import Sequence
 import torch
 
 from ..layers.dense import DenseCRF
-from .prediction import Window
+from .resampling import Window
 
 TILE_BYTES = 2 << 30
 OVERLAP = 3.0  # in spatial bandwidths
 MIN_TILE_PIXELS = 4096
 
 
-def pixels_in_budget(classes: int, features: int) -> int:
+def pixels_in_budget(classes: int, features: int, instances: int = 0) -> int:
     """Counts the solver's rows, and a lattice with one vertex for every second corner."""
     corners = features + 1
-    return TILE_BYTES // (28 * classes + corners * (48 + 4 * corners + 4 * classes))
+    return TILE_BYTES // (28 * classes + 16 * instances + corners * (48 + 4 * corners + 4 * classes))
 
 
 def _margins(crf: DenseCRF, spacing: Sequence[float]) -> list[int]:

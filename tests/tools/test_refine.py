@@ -32,7 +32,7 @@ def test_masks_and_foreground_scores():
     rough[:8] = 255
     assert (refine(image, rough, ignore_index=255).labels != truth).sum() < 0.6 * (rough != truth).sum()
     results = [
-        refine(image, form).labels
+        refine(image, form, confidence=0.7).labels
         for form in (
             foreground,
             foreground * np.uint8(255),
@@ -86,8 +86,7 @@ def test_volumes_with_spacing():
         (np.full((2, 8, 9), -np.inf), "every class"),
         (np.full((3, 8, 9), 0.9), "does not sum to 1"),
         (np.ones((2, 9, 8)) * 5, "swapped"),
-        (np.ones((2, 20, 20)) * 5, "larger than the image"),
-        (np.arange(72).reshape(8, 9) + 200, "255"),
+        (np.repeat([0, 1, 2, 255], 18).reshape(8, 9), "255"),
     ],
 )
 def test_bad_predictions_are_named(prediction, message):

@@ -7,33 +7,34 @@ import numpy as np
 from crflayers.io import images
 from crflayers.io.label_code import Convention, decide
 from crflayers.io.masks import Mask
+from crflayers.io.palettes import CITYSCAPES, unpacked
 from crflayers.metrics import IGNORE
 
 from .layout import find_root, given_root
 from .source import Config, Sample, Source
 
-CLASSES = {  # name: (labelId, colour), in the order of the trainIds
-    "road": (7, 0x804080),
-    "sidewalk": (8, 0xF423E8),
-    "building": (11, 0x464646),
-    "wall": (12, 0x66669C),
-    "fence": (13, 0xBE9999),
-    "pole": (17, 0x999999),
-    "traffic light": (19, 0xFAAA1E),
-    "traffic sign": (20, 0xDCDC00),
-    "vegetation": (21, 0x6B8E23),
-    "terrain": (22, 0x98FB98),
-    "sky": (23, 0x4682B4),
-    "person": (24, 0xDC143C),
-    "rider": (25, 0xFF0000),
-    "car": (26, 0x00008E),
-    "truck": (27, 0x000046),
-    "bus": (28, 0x003C64),
-    "train": (31, 0x005064),
-    "motorcycle": (32, 0x0000E6),
-    "bicycle": (33, 0x770B20),
+CLASSES = {  # name: labelId, in the order of the trainIds
+    "road": 7,
+    "sidewalk": 8,
+    "building": 11,
+    "wall": 12,
+    "fence": 13,
+    "pole": 17,
+    "traffic light": 19,
+    "traffic sign": 20,
+    "vegetation": 21,
+    "terrain": 22,
+    "sky": 23,
+    "person": 24,
+    "rider": 25,
+    "car": 26,
+    "truck": 27,
+    "bus": 28,
+    "train": 31,
+    "motorcycle": 32,
+    "bicycle": 33,
 }
-LABEL_IDS = np.array([label_id for label_id, _ in CLASSES.values()], np.uint8)
+LABEL_IDS = np.array(list(CLASSES.values()), np.uint8)
 TRAIN_IDS = np.full(256, IGNORE, np.uint8)
 TRAIN_IDS[LABEL_IDS] = np.arange(len(CLASSES))
 TREE = "leftImg8bit/SPLIT/CITY/*_leftImg8bit.png and gtFine/SPLIT/CITY/*_gtFine_labelIds.png"
@@ -60,7 +61,7 @@ class Cityscapes(Source):
             raise ValueError("Cityscapes has its own labels: use data=folder for another palette or ignore index")
         self.class_names, self.extra_labels = list(CLASSES), config.get("extra_labels")
         self.palette = np.zeros((256, 3), np.uint8)
-        self.palette[: len(CLASSES)] = [list(colour.to_bytes(3, "big")) for _, colour in CLASSES.values()]
+        self.palette[: len(CLASSES)] = unpacked(CITYSCAPES)
         self.code = decide({}, len(CLASSES), self.convention)
 
     def find_root(self, *, climb: bool) -> Path:

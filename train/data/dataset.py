@@ -6,6 +6,7 @@ and `logits` (C,H,W) if they are cached.
 
 import os
 import re
+import warnings
 import zlib
 from collections import Counter
 from pathlib import Path
@@ -14,9 +15,10 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset
 
-from crflayers.io.arrays import SUFFIXES, read_array
 from crflayers.io.folders import files_by_stem, match_files
-from crflayers.tools.cases import canvas_of
+from crflayers.io.formats import read_raster
+from crflayers.io.suffixes import ARRAYS, TIFF
+from crflayers.tools.options import Options
 from crflayers.tools.prediction import Prediction
 
 from .augmentation import Augmentation, Item
@@ -75,7 +77,7 @@ class Segmentation(Dataset):
             )
         self.logits: dict[str, Path] | None = None
         if config["logits"]:
-            cached = files_by_stem(config["logits"], SUFFIXES, deep=True)
+            cached = files_by_stem(config["logits"], (*ARRAYS, *TIFF), deep=True)
             self.logits = match_files((sample.name for sample in self.samples), cached)
         self.files = [path for _, *paths in self.samples for path in paths if path] + [*(self.logits or {}).values()]
         self.strokes = config["strokes"] if augment else 0
@@ -96,11 +98,14 @@ class Segmentation(Dataset):
     def cached(self, name: str, size: tuple[int, ...]) -> Prediction:
         if self.logits is None or name not in self.logits:
             raise FileNotFoundError(f"data.logits has no file named {name}")
-        array, extras = read_array(self.logits[name])
+        raster = read_raster(self.logits[name], "prediction")
         try:
-            return Prediction(array, size, num_classes=len(self.source.class_names), canvas=canvas_of(extras))
+            prediction = Prediction(raster, size, Options(num_classes=len(self.source.class_names)))
         except ValueError as error:
             raise ValueError(f"{self.logits[name]}: {error}") from None
+        if prediction.doubt is not None:
+            warnings.warn(f"in data.logits, {prediction.doubt}", stacklevel=1)
+        return prediction
 
     def thinned(self, labels: np.ndarray, sample: Sample) -> np.ndarray:
         """An image keeps the same strokes in every epoch and run."""

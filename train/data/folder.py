@@ -4,9 +4,8 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 
-from crflayers.io import images
-from crflayers.io.arrays import suffix_of
 from crflayers.io.folders import ANY_SUFFIX, MASK_MARK, files_by_stem, match_files, read_list, walk
+from crflayers.io.suffixes import PICTURES, suffix_of
 
 from .layout import NoDataSet, at_path, find_root, given_root, listed_image, name_of
 from .source import Config, Sample, Source
@@ -82,7 +81,7 @@ class Folder(Source):
         return stem.endswith(self.suffix) if self.suffix else MASK_MARK.search(stem) is not None
 
     def _paired(self, photo_folder: Path, mask_folder: Path | None) -> list[Sample]:
-        photos, masks = _files(photo_folder, images.SUFFIXES), _files(mask_folder, ANY_SUFFIX)
+        photos, masks = _files(photo_folder, PICTURES), _files(mask_folder, ANY_SUFFIX)
         if mask_folder is None:
             masks = {stem: path for stem, path in photos.items() if self._is_mask(stem)}
         if self.suffix:
@@ -111,9 +110,9 @@ class Folder(Source):
     def _pool(self) -> list[Sample]:
         """The images that lie in no split's own folder."""
         photos = self._images_in(self.root) or self.root
-        if self._split_folders and not files_by_stem(photos, images.SUFFIXES):
+        if self._split_folders and not files_by_stem(photos, PICTURES):
             return []
-        if photos == self.root and not any(suffix_of(path) in images.SUFFIXES for path in walk(photos, deep=False)):
+        if photos == self.root and not any(suffix_of(path) in PICTURES for path in walk(photos, deep=False)):
             return []
         return self._paired(photos, self._masks_in(self.root))
 

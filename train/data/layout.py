@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
-from crflayers.io.arrays import stem_of
 from crflayers.io.folders import Line, normalized
+from crflayers.io.suffixes import stem_of
 
 
 def given_root(given: object, tree: str) -> Path:

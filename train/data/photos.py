@@ -4,9 +4,8 @@ import os
 import warnings
 from pathlib import Path
 
-from crflayers.io import images
-from crflayers.io.arrays import suffix_of
 from crflayers.io.folders import by_stem, walk
+from crflayers.io.suffixes import PICTURES, suffix_of
 
 from .dataset import Segmentation
 from .folder import MASK_FOLDERS, Folder
@@ -18,7 +17,7 @@ _UNREAD_PICTURES = (".heic", ".heif", ".avif", ".jxl", ".jp2", ".dng", ".cr2", "
 
 
 def _is_picture(path: Path) -> bool:
-    return suffix_of(path) in images.SUFFIXES
+    return suffix_of(path) in PICTURES
 
 
 def _has_data_set(source: Source, folder: Path, split: str | None) -> bool:
@@ -40,7 +39,7 @@ def _every_picture(config: Config, source: Source, folder: Path, output: Path) -
     pictures = list(filter(_is_picture, files))
     photos = [path for path in pictures if not {*path.relative_to(folder).parts[:-1]} & {*MASK_FOLDERS}]
     if not photos:
-        raise FileNotFoundError(f"{folder} holds neither a data set nor pictures ({', '.join(images.SUFFIXES)})")
+        raise FileNotFoundError(f"{folder} holds neither a data set nor pictures ({', '.join(PICTURES)})")
     source.root = folder
     named = by_stem(photos, Path(os.path.commonpath([path.parent for path in photos])))
     data = Segmentation(config, [Sample(*entry, None) for entry in named.items()], labelled=False, source=source)

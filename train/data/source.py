@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from crflayers.io import images
+from crflayers.io.formats import read_raster
 from crflayers.io.label_code import Ambiguity, Convention, LabelCode, decide, survey
 from crflayers.io.masks import Mask, read_stored
 from crflayers.io.palettes import as_colour, read_palette
 from crflayers.metrics import IGNORE
+
+from .brightness import as_photograph
 
 Config = Mapping[str, Any]
 _REMEDIES = {
@@ -107,14 +110,19 @@ class Source:
 
     def load(self, sample: Sample, *, labelled: bool) -> tuple[np.ndarray, np.ndarray | None]:
         """The (H,W,3) uint8 image, lined up with its (H,W) labels."""
-        image, labels = images.read_image(sample.image), self.read_labels(sample) if labelled else None
-        if self._needs_turning(sample, image.shape[:2], None if labels is None else labels.shape):
-            image = images.read_image(sample.image, upright=True)
-        return images.as_rgb8(image), labels
+        photo, labels = read_raster(sample.image, "image"), self.read_labels(sample) if labelled else None
+        size = photo.values.shape[:2]
+        if photo.axes == "YXC" and self._needs_turning(sample, size, None if labels is None else labels.shape):
+            photo = photo.upright()
+        return as_photograph(photo, self.config.get("image_range"), sample.image), labels
 
     def check(self, sample: Sample) -> np.ndarray:
         """Raises what `load` would, in less time. Returns the labels."""
-        size, labels = images.checked_size(sample.image), self.read_labels(sample)
+        if (size := images.plain_size(sample.image)) is None:
+            labels = self.load(sample, labelled=True)[1]
+            assert labels is not None
+            return labels
+        labels = self.read_labels(sample)
         self._needs_turning(sample, size, labels.shape)
         return labels
 

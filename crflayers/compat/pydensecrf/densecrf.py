@@ -14,10 +14,10 @@ from ...layers import shortcuts
 from ...layers.dense_path import gather, outcome_of, scatter
 from ...ops.backends import holding_scratch
 from ...ops.filters import Filter, check_lattice_size, lattice_filter
+from ...ops.forks import leave_lost_threads
 from ...ops.structures import IMPOSSIBLE, Logits
 from ...solvers.frank_wolfe import MeanField
 from ...solvers.loop import iterate
-from .utils import as_bandwidths
 
 # What leaving out labels may change: the mean L1 distance of a pixel's probabilities, and any one of them.
 _MEAN_ERROR, _WORST_ERROR = 1e-5, 5e-5
@@ -44,6 +44,15 @@ Bandwidths = float | Sequence[float]
 
 def _floats(array: ArrayLike) -> Tensor:
     return torch.from_numpy(np.array(array, np.float32, order="C"))
+
+
+def _bandwidths(given: Bandwidths, count: int, name: str) -> np.ndarray:
+    """Like pydensecrf, it takes the first of too many, and any sign."""
+    widths = np.asarray(given, np.float32).ravel()
+    widths = np.broadcast_to(widths, count) if len(widths) == 1 else widths[:count]
+    if len(widths) != count or not (np.abs(widths) > 0).all():
+        raise ValueError(f"{name} must be 1 or {count} positive numbers, got {given}")
+    return widths
 
 
 class Unary:
@@ -114,6 +123,7 @@ class DenseCRF:
         return float(-(q * field).sum(dtype=torch.float64) - entropy(q.double()))
 
     def _add(self, features: Tensor, compat: ArrayLike, normalization: int) -> None:
+        leave_lost_threads()
         mix, name = self._affinity(compat), _NORMALIZATIONS[NormalizationType(normalization)]
         if not features.sum().isfinite() and not features.isfinite().all():
             raise ValueError("the features hold NaN or infinity")
@@ -122,6 +132,7 @@ class DenseCRF:
         self._is_bounded &= name in shortcuts.BOUNDED
 
     def _given(self) -> Logits:
+        leave_lost_threads()
         size = self._points + self._extra
         values = (
             torch.from_numpy(np.zeros((1, self._labels, size), np.float32)) if self._logits is None else self._logits
@@ -143,6 +154,7 @@ class DenseCRF:
 
     def _padded(self, array: np.ndarray, sign: int = 1) -> Tensor:
         """(1, rows, points + extra) from (rows, points)."""
+        leave_lost_threads()
         padded = np.empty((1, len(array), self._points + self._extra), np.float32)
         np.multiply(array, np.float32(sign), out=padded[0, :, : self._points], casting="unsafe")
         padded[0, :, self._points :] = 0
@@ -199,7 +211,7 @@ class DenseCRF2D(DenseCRF):
         """x, y and the channels, each over its bandwidth."""
         (height, width), channels = self._shape, image.shape[2]
         rows = [np.arange(width), np.arange(height)[:, None], *np.moveaxis(image, 2, 0)]
-        sigmas = [*as_bandwidths(sxy, 2, "sxy"), *as_bandwidths(srgb, channels, "srgb")]
+        sigmas = [*_bandwidths(sxy, 2, "sxy"), *_bandwidths(srgb, channels, "srgb")]
         features = np.empty((1, len(rows), self._points + self._extra), np.float32)
         features[..., self._points :] = 0
         for feature, row, sigma in zip(features[0], rows, sigmas, strict=True):

@@ -2,10 +2,12 @@
 
 import logging
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+Bandwidths = Any  # a number, or a sequence of them
 _log = logging.getLogger(__name__)
 
 
@@ -16,19 +18,19 @@ class _OutOfRange(ValueError, AssertionError):
 def unary_from_softmax(sm: ArrayLike, scale: float | None = None, clip: float | None = 1e-5) -> np.ndarray:
     """−log of class-first probabilities, mixed with the uniform distribution by 1 − `scale`, and at least `clip`."""
     p = np.asarray(sm)
-    p = p if p.dtype == np.float64 else p.astype(np.float32)
     if scale is not None:
         if not 0 < scale <= 1:
             raise _OutOfRange(f"scale must lie in (0, 1], got {scale}")
-        p = scale * p + (1 - scale) / len(p)
+        p = (scale * p).astype(np.float64) + (1 - scale) * (1 / len(p))
     with np.errstate(divide="ignore"):
-        return np.ascontiguousarray(-np.log(p if clip is None else p.clip(clip, 1)).reshape(len(p), -1), np.float32)
+        return np.ascontiguousarray(-np.log(p if clip is None else p.clip(clip, 1.0)).reshape(len(p), -1), np.float32)
 
 
-def unary_from_labels(labels: ArrayLike, n_labels: int, gt_prob: float, zero_unsure: bool = True) -> np.ndarray:
+def unary_from_labels(labels: ArrayLike, n_labels: int, gt_prob: float, zero_unsure: object = True) -> np.ndarray:
     """Each point has its class with probability `gt_prob`. With `zero_unsure`, v is class v − 1 and 0 is unknown."""
     if not 0 < gt_prob < 1:
         raise _OutOfRange(f"gt_prob must lie in (0, 1), got {gt_prob}")
+    zero_unsure = bool(zero_unsure)
     classes = np.asarray(labels).astype(np.int64).ravel() - zero_unsure
     if classes.max(initial=0) >= n_labels:
         raise IndexError(
@@ -41,29 +43,36 @@ def unary_from_labels(labels: ArrayLike, n_labels: int, gt_prob: float, zero_uns
     return energy
 
 
-def as_bandwidths(bandwidths: float | Sequence[float], count: int, name: str) -> np.ndarray:
-    widths = np.asarray(bandwidths, np.float32).ravel()
-    if len(widths) not in (1, count) or not (widths > 0).all():
-        raise ValueError(f"{name} must be 1 or {count} positive numbers, got {bandwidths}")
-    return np.broadcast_to(widths, count)
+def _over(rows: np.ndarray, bandwidths: Bandwidths, name: str) -> np.ndarray:
+    """One number serves all rows. As in pydensecrf, a short list leaves the last rows as they are."""
+    widths = list(bandwidths) if np.ndim(bandwidths) else [bandwidths] * len(rows)
+    if len(widths) > len(rows) or not all(abs(width) > 0 for width in widths):
+        raise ValueError(f"{name} must be at most {len(rows)} positive numbers, got {bandwidths}")
+    features = np.array(rows, np.float32, order="C").reshape(len(rows), -1)
+    for row, width in zip(features, widths, strict=False):
+        row /= width
+    return features
 
 
-def _over(rows: np.ndarray, bandwidths: float | Sequence[float], name: str) -> np.ndarray:
-    widths = as_bandwidths(bandwidths, len(rows), name)
-    return np.ascontiguousarray(rows.reshape(len(rows), -1), np.float32) / widths[:, None]
+def create_pairwise_gaussian(sdims: Bandwidths, shape: Sequence[int]) -> np.ndarray:
+    """Row k is each point's index along axis k, over sdims[k]. As in pydensecrf, a list sets the number of rows."""
+    features = _over(np.indices(tuple(shape), np.float32), sdims, "sdims")
+    return features.reshape(len(sdims), -1) if np.ndim(sdims) else features
 
 
-def create_pairwise_gaussian(sdims: float | Sequence[float], shape: Sequence[int]) -> np.ndarray:
-    """Row k is each point's index along axis k, over sdims[k]."""
-    return _over(np.indices(tuple(shape), np.float32), sdims, "sdims")
-
-
-def create_pairwise_bilateral(
-    sdims: float | Sequence[float], schan: float | Sequence[float], img: ArrayLike, chdim: int = -1
-) -> np.ndarray:
+def create_pairwise_bilateral(sdims: Bandwidths, schan: Bandwidths, img: ArrayLike, chdim: int = -1) -> np.ndarray:
     """Positions, then channels over `schan`. As in pydensecrf, chdim=-1 means that there is no channel axis."""
     channels = np.asarray(img)[None] if chdim == -1 else np.moveaxis(np.asarray(img), chdim, 0)
-    return np.concatenate([create_pairwise_gaussian(sdims, channels.shape[1:]), _over(channels, schan, "schan")])
+    positions = _over(np.indices(channels.shape[1:], np.float32), sdims, "sdims")
+    return np.concatenate([positions, _over(channels, schan, "schan")])
+
+
+def _create_pairwise_gaussian_2d(sx: float, sy: float, shape: Sequence[int]) -> np.ndarray:
+    return create_pairwise_gaussian((sx, sy), shape[:2])
+
+
+def _create_pairwise_bilateral_2d(sx: float, sy: float, sr: float, sg: float, sb: float, img: ArrayLike) -> np.ndarray:
+    return create_pairwise_bilateral((sx, sy), (sr, sg, sb), np.asarray(img)[..., :3], 2)
 
 
 def compute_unary(labels: ArrayLike, M: int, GT_PROB: float = 0.5) -> np.ndarray:

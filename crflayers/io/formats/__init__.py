@@ -1,0 +1,62 @@
+"""The one way in for images, predictions and masks: each format is read faithfully, and nothing is interpreted."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+
+from ..files import PathSpec, existing_file
+from ..raster import Raster
+from ..suffixes import NIFTI, suffix_of
+from . import containers, nifti, pillow, tiff
+from .containers import Role
+
+_TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """A damaged file makes its decoder raise nearly anything."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        reason = str(error) or type(error).__name__
+        raise ValueError(reason if str(path) in reason else f"cannot read {path}: {reason}") from error
+
+
+def is_tiff(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in _TIFF_STARTS
+
+
+def _of_numbers(raster: Raster) -> Raster:
+    if raster.values.dtype.kind not in "buif":
+        raise ValueError(f"the array holds {raster.values.dtype}, not real numbers")
+    return raster
+
+
+def read_raster(path: PathSpec, role: Role, key: str | None = None) -> Raster:
+    """In a container, `key` or else `role` picks the array. A .npy file is memory-mapped."""
+    path = existing_file(path)
+    with naming(path):
+        if (suffix := suffix_of(path)) in containers.LOADERS:
+            return _of_numbers(containers.chosen(containers.LOADERS[suffix](path), role, key))
+        return _of_numbers((nifti if suffix in NIFTI else tiff if is_tiff(path) else pillow).read(path))
+
+
+def as_raster(source: Any, role: Role, key: str | None = None) -> Raster:
+    """From a path, an array, a tensor, a picture of Pillow's, or a mapping such as a network returns."""
+    if isinstance(source, Raster):
+        return source
+    if isinstance(source, str | PathLike):
+        return read_raster(source, role, key)
+    if isinstance(source, Image.Image):
+        return pillow.from_picture(source)
+    if isinstance(source, Mapping):
+        return _of_numbers(containers.chosen(source, role, key))
+    return _of_numbers(Raster(containers.as_array(source)))

@@ -1,0 +1,91 @@
+"""Arrays that come alone or by name: .npy, .npz, torch's files and safetensors. None of them can run code."""
+
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+
+from ..checkpoints import load_tensors
+from ..raster import Raster, check_unpacked_size
+
+Role = Literal["image", "prediction", "truth"]
+_PHOTOGRAPHS = ("image", "img", "images", "photo", "rgb", "input", "pixel_values", "volume")
+_SCORES = ("logits", "probabilities", "probs", "softmax", "out", "prob", "probability", "pred", "prediction", "output")
+_MASKS = ("mask", "labels", "masks", "label", "seg", "segmentation")
+_TRUTHS = ("gt", "truth", "target", "ground_truth")
+_WANTED = {"image": _PHOTOGRAPHS, "prediction": (*_SCORES, *_MASKS), "truth": (*_TRUTHS, *_MASKS)}
+_UNWANTED = {"image": (*_SCORES, *_MASKS, *_TRUTHS), "prediction": (*_PHOTOGRAPHS, *_TRUTHS), "truth": _PHOTOGRAPHS}
+_NUMPY_FLOATS = (torch.float16, torch.float32, torch.float64)
+
+
+def as_array(value: Any) -> np.ndarray:
+    if not isinstance(value, torch.Tensor):
+        return np.asanyarray(value)
+    tensor = value.detach().cpu()
+    tensor = tensor.dequantize() if tensor.is_quantized else tensor.to_dense()
+    return (tensor.float() if tensor.is_floating_point() and tensor.dtype not in _NUMPY_FLOATS else tensor).numpy()
+
+
+def _flattened(content: Any, name: str = "") -> dict[str, Any]:
+    """Nested mappings and lists of arrays, by dotted name."""
+    if isinstance(content, list | tuple):
+        content = np.array(content) if all(map(np.isscalar, content)) else dict(enumerate(content))
+    if not isinstance(content, Mapping):
+        return {name: content}
+    parts = (_flattened(value, f"{name}.{key}" if name else str(key)) for key, value in content.items())
+    return {key: value for part in parts for key, value in part.items()}
+
+
+def _choice(names: list[str], role: Role) -> str | None:
+    def word(name: str) -> str:
+        return name.rpartition(".")[2].lower()
+
+    names = [name for name in names if word(name) not in _UNWANTED[role]]
+    for wanted in _WANTED[role]:
+        if found := [name for name in names if word(name) == wanted]:
+            return found[0] if len(found) == 1 else None
+    return names[0] if len(names) == 1 else None
+
+
+def chosen(content: Any, role: Role, key: str | None = None) -> Raster:
+    """The one array of `content` that plays the role, or that has the key."""
+    arrays = {name: value for name, value in _flattened(content).items() if hasattr(value, "ndim")}
+    if list(arrays) == [""]:
+        return Raster(as_array(arrays[""]))
+    name = _choice([name for name, array in arrays.items() if array.ndim >= 2], role) if key is None else key
+    if name not in arrays:
+        listed = ", ".join(f"{name} {tuple(array.shape)}" for name, array in list(arrays.items())[:8]) or "no array"
+        remedy = "name it with `key`" if role == "prediction" else f"call it {_WANTED[role][0]}"
+        raise ValueError(f"it holds {listed}, and which is the {role} is not clear; {remedy}")
+    extras = {key: as_array(arrays[key]).ravel() for key in ("size", "canvas", "spacing") if key in arrays}
+    spacing = extras["spacing"].tolist() if "spacing" in extras else None
+    return Raster(
+        as_array(arrays[name]), key=name if len(arrays) - len(extras) > 1 else "", spacing=spacing, extras=extras
+    )
+
+
+def _safetensors(path: Path) -> dict[str, torch.Tensor]:
+    try:
+        from safetensors.torch import load_file
+    except ImportError:
+        raise ValueError("it needs safetensors: install the extra crflayers[safetensors]") from None
+    return load_file(path)
+
+
+def _npz(path: Path) -> dict[str, np.ndarray]:
+    with zipfile.ZipFile(path) as archive:
+        check_unpacked_size(sum(member.file_size for member in archive.infolist()))
+    with np.load(path, allow_pickle=False) as arrays:
+        return dict(arrays)
+
+
+LOADERS = {
+    ".npy": lambda path: np.load(path, mmap_mode="r", allow_pickle=False),
+    ".npz": _npz,
+    ".pt": load_tensors,
+    ".pth": load_tensors,
+    ".safetensors": _safetensors,
+}

@@ -1,0 +1,55 @@
+"""An array as its file holds it, with what the file says about its axes, values and place in the world."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+MAX_UNPACKED_BYTES = 8 << 30  # of what cannot be memory-mapped
+
+
+@dataclass(frozen=True)
+class Raster:
+    values: np.ndarray
+    axes: str | None = None  # "YXC" or "ZYXC", with C for channels; None where the format does not say
+    is_volume: bool = False  # pages or slices, though one of its axes may yet be channels
+    has_alpha: bool = False  # as the last channel
+    table: np.ndarray | None = None  # (entries,3): the values are indices of these colours
+    white: float | None = None  # the value of full brightness, where that is not the dtype's
+    step: float = 0.0  # between the stored values, in a file that scales integers
+    is_lossy: bool = False
+    no_data: float | None = None
+    turn: int = 1  # the EXIF orientation, not applied: 5 to 8 trade height and width
+    affine: np.ndarray | None = None  # from the indices of a pixel's centre to the world
+    spacing: list[float] | None = None
+    header: Any = None  # what a result needs to keep that geometry: a NIfTI header, or a list of TIFF tags
+    key: str = ""  # its name in a container
+    extras: Mapping[str, np.ndarray] = field(default_factory=dict)  # the container's short vectors
+
+    def upright(self) -> "Raster":
+        """With the EXIF orientation applied."""
+        if self.turn == 1:
+            return self
+        values = self.values.swapaxes(0, 1) if self.turn >= 5 else self.values
+        rows, columns = (-1 if self.turn in turns else 1 for turns in ((3, 4, 7, 8), (2, 3, 6, 7)))
+        return replace(self, values=values[::rows, ::columns], turn=1)
+
+    def filled(self) -> np.ndarray:
+        """The values, with zeros where the file has no data."""
+        if not self.no_data:
+            return self.values
+        is_missing = np.isnan(self.values) if np.isnan(self.no_data) else self.values == self.no_data
+        return np.where(is_missing, self.values.dtype.type(0), self.values) if is_missing.any() else self.values
+
+
+def check_unpacked_size(size: int) -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise ValueError(f"it unpacks to {size:,} bytes, above the limit of {MAX_UNPACKED_BYTES:,}; use .npy")
+
+
+def blocks(array: np.ndarray, axis: int = 0, elements: int = 1 << 24) -> Iterator[np.ndarray]:
+    """Pieces along an axis, so that a scan of a memory-mapped file needs little memory."""
+    step = max(1, elements * array.shape[axis] // max(array.size, 1))
+    for start in range(0, array.shape[axis], step):
+        yield np.asarray(array[(*[slice(None)] * axis, slice(start, start + step))])

@@ -1,0 +1,107 @@
+"""Brings a prediction to where its image lies: through EXIF rotations, affines, and the canvas of cached logits."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..io.raster import Raster
+from .axes import is_proportional
+
+_DEEPLAB_CANVAS = 513
+
+
+def _saw_it_upright(image: Raster, prediction: Raster) -> bool:
+    """Where the rotation swaps height and width, the prediction's shape tells."""
+    height, width = image.values.shape[:2]
+    sizes = [int(size) for size in prediction.extras.get("size", prediction.values.shape) if size > 1]
+    pairs = [pair for pair in (sizes[:2], sizes[-2:])[: 1 if prediction.axes == "YXC" else 2] if len(pair) == 2]
+    if image.turn >= 5 and height != width:
+        errors = [
+            min((abs(pair[0] / a * b / pair[1] - 1) for pair in pairs), default=1)
+            for a, b in ((height, width), (width, height))
+        ]
+        if min(errors) < 0.05 and errors[0] != errors[1]:
+            return errors[1] < errors[0]
+    raise ValueError(
+        "the image has an EXIF rotation: say whether the network saw it applied (`exif` apply) or not (`exif` ignore)"
+    )
+
+
+def needs_turning(image: Raster, prediction: Raster, exif: str) -> bool:
+    """Whether both are to be made upright. If they carry the same rotation, they line up as they are stored."""
+    if exif != "auto" or image.turn == prediction.turn:
+        return exif == "apply"
+    return prediction.turn != 1 or _saw_it_upright(image, prediction)
+
+
+def _first_spatial_axis(raster: Raster) -> int:
+    """The bands of a GeoTIFF may be its pages."""
+    return raster.values.ndim - 2 if isinstance(raster.header, list) and raster.axes is None else 0
+
+
+def _grid(raster: Raster, axes: int) -> np.ndarray:
+    return np.array(raster.values.shape[_first_spatial_axis(raster) :][:axes])
+
+
+def _rearranged(other: Raster, to_image: np.ndarray, shape: np.ndarray) -> Raster | None:
+    """With its axes in the image's order and direction, if its corners then meet the image's to within a pixel."""
+    axes, first = len(shape), _first_spatial_axis(other)
+    order, size = np.abs(to_image[:, :axes]).argmax(1), _grid(other, axes)
+    if sorted(order) != list(range(axes)):
+        return None
+    steps = to_image[np.arange(axes), order]
+    shear = np.abs(to_image[:, :axes]) @ size - np.abs(steps) * size[order]
+    middle = to_image @ [*(size - 1) / 2, 1]
+    miss = np.abs(middle - (shape - 1) / 2) + np.abs(np.abs(steps) * size[order] - shape) / 2 + shear / 2
+    is_same_grid = (size[order] == shape) & (np.abs(np.abs(steps) - 1) < 1e-2)
+    if (miss > np.where(is_same_grid, 0.51, np.maximum(np.abs(steps), 1))).any():
+        return None
+    values = other.values.transpose([*range(first), *(first + order), *range(first + axes, other.values.ndim)])
+    return replace(other, values=np.flip(values, tuple(first + np.flatnonzero(steps < 0))))
+
+
+def aligned(other: Raster, image: Raster, name: str) -> tuple[Raster, str]:
+    """A prediction or true mask in the orientation of its image, and what to say of that."""
+    if other.affine is None or image.affine is None or other.affine.shape != image.affine.shape:
+        return other, ""
+    axes, shifted = image.affine.shape[1] - 1, other.affine[:-1].copy()
+    shifted[:, -1] -= image.affine[:-1, -1]
+    to_image = np.linalg.pinv(image.affine[:-1, :axes]) @ shifted  # from the other's indices to the image's
+    shape, is_copied = _grid(image, axes), np.allclose(to_image, np.eye(axes + 1)[:-1], atol=1e-3)
+    sizes = other.values.shape
+    if is_copied and any(is_proportional(size, shape.tolist()) for size in (sizes[:axes], sizes[-axes:])):
+        return other, ""
+    if (result := _rearranged(other, to_image, shape)) is not None:
+        is_turned = result.values.strides != other.values.strides
+        return result, "turned to the image's orientation" * is_turned
+    if any(np.array_equal(raster.affine, np.eye(4)) for raster in (other, image)) and not is_copied:
+        return other, "matched by index, since one affine is the identity"
+    raise ValueError(
+        f"by their headers, the {name} and the image do not cover the same region; "
+        "resample it, or match them by index with `geometry` ignore"
+    )
+
+
+def canvas_of(extras: Mapping[str, np.ndarray], grid: Sequence[int], shape: Sequence[int]) -> list[int] | None:
+    """Coarse logits that name their image's `size` may cover a padded canvas: by default DeepLab's 513×513."""
+    if "size" not in extras:
+        return None
+    if extras["size"].tolist() != list(shape):
+        raise ValueError(f"the logits are for an image of {extras['size'].tolist()}, not {list(shape)}")
+    if "canvas" in extras:
+        canvas = [int(side) for side in extras["canvas"]]
+        if len(canvas) != len(shape) or any(np.less(canvas, shape)):
+            raise ValueError(f"the canvas {canvas} does not hold an image of {list(shape)}")
+        return canvas
+    canvas = [max(side, _DEEPLAB_CANVAS) for side in shape]
+    has_stride = all(cells > 1 and (side - 1) % (cells - 1) == 0 for side, cells in zip(canvas, grid, strict=True))
+    if tuple(grid) == tuple(shape) or (
+        is_proportional(grid, shape) and not (has_stride and is_proportional(grid, canvas))
+    ):
+        return None
+    if not is_proportional(grid, canvas):
+        raise ValueError(
+            f"logits of {list(grid)} fit neither their size nor a canvas of {canvas}; store the canvas too"
+        )
+    return canvas

@@ -1,0 +1,50 @@
+"""What a user can say about how to read an image and its prediction."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+KINDS = ("auto", "logits", "probabilities", "mask", "instances")
+EXIF_MODES = ("auto", "apply", "ignore")
+GEOMETRY_MODES = ("auto", "ignore")
+MAX_CLASSES = 4096
+UNKNOWN = -1  # the class of a pixel that a mask leaves open
+
+
+def check_classes(classes: int) -> None:
+    if classes > MAX_CLASSES:
+        raise ValueError(f"the prediction has {classes:,} classes, above the limit of {MAX_CLASSES:,}")
+
+
+@dataclass(frozen=True)
+class Options:
+    """`crflayers.refine` describes them. Messages name them in backticks, which the commands turn into flags."""
+
+    kind: str = "auto"
+    num_classes: int | None = None
+    confidence: float | None = None
+    softness: float = 4.0
+    ignore_index: int | None = None
+    palette: Sequence[int] | None = None  # 0xRRGGBB
+    key: str | None = None
+    spacing: Sequence[float] | None = None
+    image_axes: str | None = None
+    prediction_axes: str | None = None
+    exif: str = "auto"
+    geometry: str = "auto"
+    among_soft_masks: bool = False  # others in its folder are
+
+    def __post_init__(self) -> None:
+        for name, choices in (("kind", KINDS), ("exif", EXIF_MODES), ("geometry", GEOMETRY_MODES)):
+            if getattr(self, name) not in choices:
+                raise ValueError(f"`{name}` must be one of {', '.join(choices)}; got {getattr(self, name)!r}")
+        if not 0 < self.softness <= 64:
+            raise ValueError(f"`softness` must be above 0 and at most 64 pixels; got {self.softness}")
+        if self.spacing is not None and not all(0 < step < math.inf for step in self.spacing):
+            raise ValueError(f"`spacing` needs positive numbers, got {list(self.spacing)}")
+        for name in ("image_axes", "prediction_axes"):
+            axes = getattr(self, name)
+            if axes is not None and sorted(axes.replace("C", "", 1)) not in (["X", "Y"], ["X", "Y", "Z"]):
+                raise ValueError(f"`{name}` is X, Y, and perhaps Z and C, in the array's order, as CYX; got {axes!r}")
+        if self.palette is not None and len(set(self.palette)) < len(self.palette):
+            raise ValueError("the colours of the `palette` must all differ")

@@ -1,0 +1,73 @@
+"""A window of an array, as if the whole had been brought to the image's size."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Window = tuple[slice, ...]
+
+
+def to_tensor(array: np.ndarray, dtype: type = np.float32) -> Tensor:
+    """A copy, so that strides, byte order and write protection do not matter."""
+    return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
+
+
+def inside(part: Window, window: Window) -> Window:
+    """Where a part of the image lies in a window that holds it."""
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, window, strict=True))
+
+
+def _along(weights: Tensor, values: Tensor, axis: int) -> Tensor:
+    return weights.float().view(-1, *[1] * (values.dim() - 1 - axis))
+
+
+class Resampling:
+    """From `size` to `shape`. With a `canvas`, the array covers that from corner to corner, and the image its start."""
+
+    def __init__(self, size: Sequence[int], shape: Sequence[int], canvas: Sequence[int] | None = None) -> None:
+        self.size, self.shape, self.canvas = tuple(size), tuple(shape), canvas
+        self.is_identity = canvas is None and self.size == self.shape
+
+    def _positions(self, axis: int, part: slice) -> np.ndarray:
+        pixels, size = np.arange(part.start, part.stop), self.size[axis]
+        if self.canvas is not None:
+            return pixels * (size - 1) / max(self.canvas[axis] - 1, 1)
+        return ((pixels + 0.5) * size / self.shape[axis] - 0.5).clip(0, size - 1)
+
+    def _sources(self, axis: int, part: slice) -> tuple[Tensor, Tensor]:
+        """The first and last cell that each pixel draws on."""
+        size, side = self.size[axis], self.shape[axis]
+        if self.canvas is None and size > side:
+            pixels = torch.arange(part.start, part.stop)
+            return pixels * size // side, ((pixels + 1) * size - 1) // side
+        positions = torch.from_numpy(self._positions(axis, part))
+        return positions.floor().long(), positions.ceil().long()
+
+    def nearest(self, array: np.ndarray, window: Window) -> np.ndarray:
+        """For (*spatial) labels."""
+        if self.is_identity:
+            return array[window]
+        return array[np.ix_(*((self._positions(axis, part) + 0.5).astype(int) for axis, part in enumerate(window)))]
+
+    def linear(self, read: Callable[[Window], Tensor], window: Window) -> Tensor:
+        """For the (channels, *spatial) scores that `read` gives: interpolated, or averaged where an axis shrinks."""
+        if self.is_identity:
+            return read(window)
+        sources = [self._sources(axis, part) for axis, part in enumerate(window)]
+        values = read(tuple(slice(int(first[0]), int(last[-1]) + 1) for first, last in sources))
+        values = values.clamp_(min=-1e4)  # -inf cannot be interpolated
+        for axis, (first, last) in enumerate(sources):
+            first, last, dim = first - first[0], last - first[0], axis + 1
+            if self.canvas is None and self.size[axis] > self.shape[axis]:
+                counts = last - first + 1
+                parts = (
+                    values.index_select(dim, last.minimum(first + step)) * _along((step < counts) / counts, values, dim)
+                    for step in range(int(counts.max()))
+                )
+                values = sum(parts, values.new_zeros(()))
+            else:
+                shares = _along(torch.from_numpy(self._positions(axis, window[axis]) % 1), values, dim)
+                values = values.index_select(dim, first).lerp_(values.index_select(dim, last), shares)
+        return values
