@@ -3,6 +3,7 @@
 #   tests    runs the tests on Python 3.10, with each `name>=version` of pyproject.toml at that version
 #   tritons  compiles every kernel with each Triton, for three architectures
 # By default it does both. It needs Linux and python3.10 ($PYTHON), and keeps 12 GB of packages in $FLOORS.
+# For AMD, Triton 3.2 to 3.4 call a linker that only ROCm ships: install LLD 19, or name it in $TRITON_HIP_LLD_PATH.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 FLOORS=${FLOORS:-$PWD/.floors}
@@ -24,6 +25,7 @@ for stage in ${*:-tests tritons}; do
   case $stage in
     tests) pytest --quiet --numprocesses "${JOBS:-2}" --dist worksteal || failed+=(tests) ;;
     tritons)
+      export TRITON_HIP_LLD_PATH=${TRITON_HIP_LLD_PATH:-$(command -v ld.lld-19 ld.lld | head -1)}
       for version in $TRITONS; do
         folder=$FLOORS/triton-$version
         [ -d "$folder" ] || pip install --quiet --no-compile --no-deps --target "$folder" "triton==$version.*"

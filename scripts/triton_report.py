@@ -134,6 +134,8 @@ def compile_all(launches: list[Launch], targets: list[str]) -> bool:
             variants = usage[kernel.fn.__name__][name]
             if compiled.hash not in variants:
                 variants[compiled.hash] = registers_and_spills(compiled, TARGETS[name])
+                if variants[compiled.hash][1]:
+                    print(f"{kernel.fn.__name__} spills on {name} with {constants}")
     worst = {
         k: [[max(column) for column in zip(*v.values(), strict=True)] for v in by_target.values()]
         for k, by_target in usage.items()

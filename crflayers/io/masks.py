@@ -33,8 +33,9 @@ class Contents(NamedTuple):
 def _is_cut_out(colours: np.ndarray, alpha: np.ndarray, photograph: np.ndarray | None) -> bool:
     """Otherwise the colours are a mask of their own, with a transparent background."""
     opaque = alpha > alpha.max() // 2
-    shown = colours[opaque]
-    if not 1 < len(np.unique(shown if shown.ndim == 1 else packed(shown))) <= _MOST_COLOURS:
+    shown, plane = colours[opaque], colours if colours.ndim == alpha.ndim else packed(colours)
+    changes = (plane[..., 1:] != plane[..., :-1]) & opaque[..., 1:]
+    if not 1 < len(np.unique(plane[opaque])) <= _MOST_COLOURS or changes.sum() > 0.4 * len(shown):
         return True
     if photograph is None or photograph.shape[:-1] != alpha.shape or photograph.dtype != colours.dtype:
         return False

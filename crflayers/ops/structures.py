@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +22,8 @@ NO_LABEL = -1
 MAX_FEATURES = 64
 MAX_ENTRIES = 2**31 - 2
 MAX_FLOAT32_FEATURE = 1e6
+# pydensecrf's scales differ from ours in their last bit, which decides the simplex of a point on a face.
+rounds_as_pydensecrf = ContextVar("rounds_as_pydensecrf", default=False)
 
 
 class Lattice(NamedTuple):
@@ -132,6 +136,9 @@ def is_labels_last(planes: Tensor) -> bool:
 
 def feature_scales(dims: int, like: Tensor) -> Tensor:
     """Stretches the features so that the lattice's blur has unit variance."""
+    if rounds_as_pydensecrf.get():
+        gain = float(np.float32((dims + 1) * math.sqrt(2 / 3)))
+        return constants([gain / math.sqrt(k * (k + 1)) for k in range(1, dims + 1)], like)
     return constants([(dims + 1) * math.sqrt(2 / 3 / (k * (k + 1))) for k in range(1, dims + 1)], like)
 
 

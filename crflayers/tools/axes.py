@@ -16,6 +16,7 @@ from .options import Options
 
 MAX_PIXELS = 2**31
 _SPACE = "ZYX"
+_MOST_BANDS = 16  # that an image usually has
 
 
 class Stored(NamedTuple):
@@ -121,7 +122,7 @@ def _conflicts_with_values(scores: View) -> bool:
 def _oddness(image: View, stored: Stored) -> int:
     """0 for an ordinary picture; 2 for a picture mistaken for a few slices, or for a strip of many bands."""
     channels = len(image.values)
-    if channels > 4 and channels > min(image.size):
+    if channels > max(min(image.size), _MOST_BANDS if image.axes[-1] == "C" else 4):
         return 2
     if len(image.size) == 2:
         return int(channels > 4 or stored.is_volume)
@@ -183,7 +184,12 @@ def _choose(images: list[View], stored: Stored, prediction: Stored, options: Opt
 
     def is_one_slice(image: View, scores: View) -> bool:
         """A leading axis of one that both have, with their channels last, stays in the result."""
-        return image.axes == "ZYXC" and image.size[0] == 1 == scores.size[0] and len(image.values) <= 4
+        are_last = (
+            "ZYXC" in (image.axes, scores.axes)
+            and image.axes != "CZYX"
+            and min(image.size[1:], default=0) > _MOST_BANDS
+        )
+        return are_last and image.size[0] == 1 == scores.size[0] and len(image.values) <= _MOST_BANDS
 
     def fails_to_sum(image: View, scores: View) -> bool:
         return len(scores.values) > 1 and not _has_constant_sum(scores.values, 0) and _lies_in_unit_range(scores)
@@ -197,13 +203,14 @@ def _choose(images: list[View], stored: Stored, prediction: Stored, options: Opt
         lambda image, scores: not are_classes and "C" not in scores.axes,
         lambda image, scores: len(scores.values) > 1 and options.num_classes not in (None, len(scores.values)),
         lambda image, scores: fit(scores.size, image.size) == Fit.NONE,
+        lambda image, scores: scores.size != image.size,
         lambda image, scores: not is_one_slice(image, scores),
         lambda image, scores: _oddness(image, stored),
         lambda image, scores: are_classes and _conflicts_with_values(scores),
         lambda image, scores: fit(scores.size, image.size) > Fit.IN_PLANE,
         lambda image, scores: are_classes and fails_to_sum(image, scores),
         lambda image, scores: not ((stored.is_volume or prediction.is_volume) and len(image.size) == 3),
-        lambda image, scores: len(image.values) > 16 and has_plain_volume,
+        lambda image, scores: len(image.values) > _MOST_BANDS and has_plain_volume,
         lambda image, scores: len(scores.values) != options.num_classes,
     )
     if len({len(image.size) for image, _ in pairs}) == 1:

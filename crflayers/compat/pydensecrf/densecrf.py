@@ -1,6 +1,7 @@
 """DenseCRF and DenseCRF2D with pydensecrf's names, signs and arithmetic. Arrays are (labels, points)."""
 
 from collections.abc import Sequence
+from contextvars import copy_context
 from enum import IntEnum
 from typing import Any
 
@@ -15,7 +16,7 @@ from ...layers.dense_path import gather, outcome_of, scatter
 from ...ops.backends import holding_scratch
 from ...ops.filters import Filter, check_lattice_size, lattice_filter
 from ...ops.forks import leave_lost_threads
-from ...ops.structures import IMPOSSIBLE, Logits
+from ...ops.structures import IMPOSSIBLE, Logits, rounds_as_pydensecrf
 from ...solvers.frank_wolfe import MeanField
 from ...solvers.loop import iterate
 
@@ -128,7 +129,9 @@ class DenseCRF:
         if not features.sum().isfinite() and not features.isfinite().all():
             raise ValueError("the features hold NaN or infinity")
         audible = self._padded(np.ones((1, self._points), np.float32))[0] if self._extra else None
-        self._filters.append(lattice_filter(features, None, name, audible).mixed_by(mix))
+        context = copy_context()
+        context.run(rounds_as_pydensecrf.set, True)
+        self._filters.append(context.run(lattice_filter, features, None, name, audible).mixed_by(mix))
         self._is_bounded &= name in shortcuts.BOUNDED
 
     def _given(self) -> Logits:

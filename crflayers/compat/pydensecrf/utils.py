@@ -1,6 +1,7 @@
 """Unary energies and features as (rows, points) float32 arrays."""
 
 import logging
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -48,7 +49,7 @@ def _over(rows: np.ndarray, bandwidths: Bandwidths, name: str) -> np.ndarray:
     widths = list(bandwidths) if np.ndim(bandwidths) else [bandwidths] * len(rows)
     if len(widths) > len(rows) or not all(abs(width) > 0 for width in widths):
         raise ValueError(f"{name} must be at most {len(rows)} positive numbers, got {bandwidths}")
-    features = np.array(rows, np.float32, order="C").reshape(len(rows), -1)
+    features = np.array(rows, np.float32, order="C").reshape(len(rows), math.prod(rows.shape[1:]))
     for row, width in zip(features, widths, strict=False):
         row /= width
     return features

@@ -71,7 +71,8 @@ def on_quads(kernel: Any, rows: int, width: int, *arguments: Any) -> None:
 
 def tile_shape(channels: int) -> dict[str, int]:
     columns = min(triton.next_power_of_2(channels), MAX_COLUMNS)
-    return {"CHANNELS": channels, "ROWS": min(TILE // columns, THREADS), "COLUMNS": columns}
+    rows = 2 if columns == MAX_COLUMNS else min(TILE // columns, THREADS)  # four of the longest would spill
+    return {"CHANNELS": channels, "ROWS": rows, "COLUMNS": columns}
 
 
 def on_tiles(
