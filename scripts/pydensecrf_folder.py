@@ -18,7 +18,7 @@ def refine(path: Path) -> None:
     image = np.array(Image.open(Path(sys.argv[1], f"{path.stem}.jpg")).convert("RGB"))
     height, width = image.shape[:2]
     planes = [Image.fromarray(plane.astype(np.float32)) for plane in np.load(path)]
-    logits = np.stack([plane.resize((width, height), Image.Resampling.BILINEAR) for plane in planes])
+    logits = np.stack([np.array(plane.resize((width, height), Image.Resampling.BILINEAR)) for plane in planes])
     model = densecrf.DenseCRF2D(width, height, len(logits))
     model.setUnaryEnergy(-logits.reshape(len(logits), -1))  # the softmax would only add a constant
     model.addPairwiseGaussian(spatial["sigma"], spatial["weight"])

@@ -22,8 +22,8 @@ MAX_SCORES = 2**30  # pixels × classes, all held in memory
 
 def _examples(args: argparse.Namespace, complete: list[list[Path]], truths: Truths) -> list[Example]:
     cases, scores, device = [], 0, usable_device(args.device)
-    for image, prediction, truth in random.Random(args.seed).sample(complete, min(len(complete), args.max_images)):
-        case = load_case(image, prediction, truths.options)
+    for image, predicted, truth in random.Random(args.seed).sample(complete, min(len(complete), args.max_images)):
+        case = load_case(image, predicted, truths.options)
         cases.append((case, truths.read(truth, case)))
         scores += case.image[..., 0].size * truths.classes(case.prediction)
         if scores > MAX_SCORES:

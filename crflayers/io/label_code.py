@@ -147,8 +147,8 @@ def _as_soft(masks: Survey) -> LabelCode | None:
     soft = next((path for path, contents in masks.items() if contents.is_soft), None)
     if soft is None:
         return None
-    for path, numbers in _numbers_by_file(masks).items():
-        if max(numbers) == 1:
+    for path, greys in _numbers_by_file(masks).items():
+        if max(greys) == 1:
             raise Ambiguity(f"{soft} is a soft mask up to 255, but {path} holds only 0 and 1", "label_values")
     numbers = {level: int(level >= 128) for level in range(256)}
     colours = {level * GREY: label for level, label in numbers.items()}

@@ -48,8 +48,8 @@ def texture(values: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, float]:
         jumps = [np.abs(ranks - other) for other in neighbours]
         counts += np.bincount(ranks.ravel(), minlength=len(levels))
         solid += np.bincount(ranks[sum(jumps, np.zeros_like(ranks)) == 0], minlength=len(levels))
-        steps += sum(np.count_nonzero(jump) for jump in jumps)
-        gentle += sum(np.count_nonzero((jump > 0) & (jump <= max(1, len(levels) // 16))) for jump in jumps)
+        steps += sum(int(np.count_nonzero(jump)) for jump in jumps)
+        gentle += sum(int(np.count_nonzero((jump > 0) & (jump <= max(1, len(levels) // 16)))) for jump in jumps)
     return 2 * solid <= counts, gentle / max(steps, 1)
 
 
@@ -79,7 +79,7 @@ def judge(values: np.ndarray, levels: np.ndarray, is_lossy: bool = False) -> Ver
         return "soft" if top > white / 2 and not _has_middle_plateau(values, top) else "unclear"
     is_thin, gentleness = texture(values, levels)
     is_graded = is_thin[1:-1].mean() > 0.5 or (len(levels) >= MANY_LEVELS and gentleness > 0.8)
-    if is_graded and is_bright and levels[-2] >= white / 4:
+    if is_graded and (is_bright or (top > white / 2 and len(levels) > _MOST_LABELS)) and levels[-2] >= white / 4:
         return "soft"
     if is_graded and len(levels) >= MANY_LEVELS:
         return "unclear"

@@ -7,7 +7,7 @@ import numpy as np
 from .files import PathSpec
 from .formats import read_raster
 from .levels import judge, whole_numbers
-from .palettes import GREY, packed
+from .palettes import GREY, packed, voc_palette
 from .raster import Raster
 
 _MOST_COLOURS = 64  # more, under an alpha channel, are a photograph
@@ -35,7 +35,9 @@ def _is_cut_out(colours: np.ndarray, alpha: np.ndarray, photograph: np.ndarray |
     opaque = alpha > alpha.max() // 2
     shown, plane = colours[opaque], colours if colours.ndim == alpha.ndim else packed(colours)
     changes = (plane[..., 1:] != plane[..., :-1]) & opaque[..., 1:]
-    if not 1 < len(np.unique(plane[opaque])) <= _MOST_COLOURS or changes.sum() > 0.4 * len(shown):
+    seen = np.unique(plane[opaque])
+    names_a_class = colours.ndim > alpha.ndim and seen[0] % GREY and seen[0] in packed(voc_palette()[:21])
+    if len(seen) > _MOST_COLOURS or (len(seen) == 1 and not names_a_class) or changes.sum() > 0.4 * len(shown):
         return True
     if photograph is None or photograph.shape[:-1] != alpha.shape or photograph.dtype != colours.dtype:
         return False

@@ -75,7 +75,7 @@ def aligned(other: Raster, image: Raster, name: str) -> tuple[Raster, str]:
     if (result := _rearranged(other, to_image, shape)) is not None:
         is_turned = result.values.strides != other.values.strides
         return result, "turned to the image's orientation" * is_turned
-    if any(np.array_equal(raster.affine, np.eye(4)) for raster in (other, image)) and not is_copied:
+    if any(np.array_equal(affine, np.eye(4)) for affine in (other.affine, image.affine)) and not is_copied:
         return other, "matched by index, since one affine is the identity"
     raise ValueError(
         f"by their headers, the {name} and the image do not cover the same region; "

@@ -1,7 +1,7 @@
 """The DenseCRF that suits each prediction, from a layer, preset, parameter file or checkpoint."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any
 
@@ -18,7 +18,7 @@ CRFSpec = DenseCRF | str | PathLike[str]
 
 def _classes_of(settings: Mapping[str, Any]) -> int | None:
     """If the kernels weigh each class differently."""
-    weights = (
+    weights: Iterable[Any] = (
         k.get("weight", 0) if isinstance(k, Mapping) else getattr(k, "weight", 0) for k in settings["kernels"] or ()
     )
     return next((len(weight) for weight in weights if np.ndim(weight) and len(weight) > 1), None)

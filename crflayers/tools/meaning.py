@@ -57,7 +57,7 @@ def _probabilities(values: np.ndarray, scale: float, remark: str = "", foregroun
 
 def _stated_probabilities(values: np.ndarray, found: _Survey) -> Meaning:
     scale = 1 if found.high <= 1 + _OVERSHOOT else white_of(found.high / (1 + _OVERSHOOT * (values.dtype.kind == "f")))
-    total = _total(found) if len(values) > 1 else None
+    total = _total(values, found) if len(values) > 1 else None
     is_faint = values.dtype.kind == "f" and scale > 1 and total is None and found.high < scale / 2
     if found.low < -_OVERSHOOT * found.high or found.high > (1 + _OVERSHOOT) * scale or is_faint:
         raise ValueError(f"probabilities must lie in 0 to 1, or 0 to 255; these span {found.low:g} to {found.high:g}")
@@ -66,10 +66,12 @@ def _stated_probabilities(values: np.ndarray, found: _Survey) -> Meaning:
     return _probabilities(values, total or scale)
 
 
-def _total(found: _Survey) -> int | None:
+def _total(values: np.ndarray, found: _Survey) -> int | None:
     """Of the classes' values at every pixel, if they are probabilities."""
     slack = 0.05 if found.low >= 0 and found.high <= found.sums[1] else _OVERSHOOT / 2
-    return next((t for t in _TOTALS if (1 - slack) * t < found.sums[0] <= found.sums[1] < (1 + slack) * t), None)
+    lost = len(values) * (values.dtype.kind == "u")  # by truncation
+    least, most = found.sums
+    return next((t for t in _TOTALS if t - max(slack * t, min(lost, t / 3)) < least <= most < (1 + slack) * t), None)
 
 
 def _labels(values: np.ndarray, seen: list[int], table: np.ndarray | None, options: Options) -> Meaning:
@@ -113,7 +115,10 @@ def _whole(mask: Mask, options: Options, is_float: bool = False) -> Meaning:
     has_colours = mask.table is not None and (mask.table[seen] % GREY).any()
     verdict = "labels" if says_labels or has_colours else judge(values, np.sort(seen), mask.is_lossy)
     white = white_of(seen.max())
-    if verdict == "soft" or (mask.is_alpha and len(levels) and not set(levels) <= {0, white}):
+    if mask.is_alpha and len(seen) == 2 and 0 in seen:  # perhaps an overlay, at any opacity
+        code = {value: int(value > 0) for value in seen.tolist()}
+        return Meaning("mask", values[None], "the alpha channel", code=code, foreground=white)
+    if verdict == "soft" or mask.is_alpha or (verdict == "unclear" and options.among_soft_masks):
         source = "the alpha channel" if mask.is_alpha else "a soft mask"
         return _probabilities(values[None], white, f"{source}, where {white} is certain", white)
     if verdict == "unclear" or (verdict == "faint" and options.among_soft_masks):
@@ -123,8 +128,7 @@ def _whole(mask: Mask, options: Options, is_float: bool = False) -> Meaning:
         )
     if mask.is_lossy and len(seen) > 2:
         raise ValueError("lossy compression has changed its labels; save them as PNG, or read it as a soft mask")
-    meaning = _labels(values, seen.tolist(), mask.table, options)
-    return meaning._replace(remark="the alpha channel") if mask.is_alpha else meaning
+    return _labels(values, seen.tolist(), mask.table, options)
 
 
 def _are_scaled_labels(values: np.ndarray, found: _Survey) -> bool:
@@ -191,7 +195,7 @@ def _is_binary(values: np.ndarray, high: float) -> bool:
 
 def _many_channels(scores: View, raster: Raster, options: Options, photograph: np.ndarray | None) -> Meaning:
     values, found = scores.values, _survey(scores.values)
-    total, is_unsigned = _total(found), values.dtype.type in (np.uint8, np.uint16)
+    total, is_unsigned = _total(values, found), values.dtype.type in (np.uint8, np.uint16)
     is_binary = found.low == 0 and _is_binary(values, found.high)
     are_pixels = is_unsigned and (scores.axes[-1] == "C" or len(values) == 3) and len(values) in (3, 4)
     has_alpha = is_unsigned and (raster.has_alpha or (are_pixels and len(values) == 4 and raster.axes is None))

@@ -62,6 +62,7 @@ FOREGROUNDS = {
     "soft cut-out": ("probabilities", lambda: picture("p.png", np.dstack([IMAGE, SOFT]))),
     "grey cut-out": ("probabilities", lambda: picture("p.png", np.dstack([NOISE, SOFT]))),
     "hard cut-out": ("mask", lambda: picture("p.png", np.dstack([IMAGE, BOX * 255]))),
+    "overlay": ("mask", lambda: picture("p.png", np.dstack([RED[BOX], BOX * 100]))),
     "cut-out array": ("mask", lambda: np.dstack([IMAGE, BOX * 255])),
     "one bit": ("mask", lambda: picture("p.png", BOX > 0)),
     "16-bit white": ("mask", lambda: png16("p.png", BOX * np.uint16(65535))),
@@ -97,6 +98,7 @@ CLASSES = {
     "a batch of one": ("mask", lambda: tensor(LABELS, torch.long)[None, None]),
     "VOC colours": ("mask", lambda: picture("p.png", voc_palette()[LABELS])),
     "Cityscapes colours": ("mask", lambda: picture("p.png", unpacked(CITYSCAPES)[LABELS])),
+    "VOC overlay": ("mask", lambda: picture("p.png", np.dstack([voc_palette()[LABELS], LABELS.clip(0, 1) * 99]))),
     "VOC void": ("mask", lambda: picture("p.png", np.where(NOISE > 52, 255, LABELS), palette=voc_palette())),
 }
 

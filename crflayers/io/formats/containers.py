@@ -60,7 +60,7 @@ def chosen(content: Any, role: Role, key: str | None = None) -> Raster:
         listed = ", ".join(f"{name} {tuple(array.shape)}" for name, array in list(arrays.items())[:8]) or "no array"
         remedy = "name it with `key`" if role == "prediction" else f"call it {_WANTED[role][0]}"
         raise ValueError(f"it holds {listed}, and which is the {role} is not clear; {remedy}")
-    extras = {key: as_array(arrays[key]).ravel() for key in ("size", "canvas", "spacing") if key in arrays}
+    extras = {name: as_array(array).ravel() for name, array in arrays.items() if name in ("size", "canvas", "spacing")}
     spacing = extras["spacing"].tolist() if "spacing" in extras else None
     return Raster(
         as_array(arrays[name]), key=name if len(arrays) - len(extras) > 1 else "", spacing=spacing, extras=extras
