@@ -73,8 +73,11 @@ class FunctionTerm(Term):
         return value.reshape(x.shape[:-2])
 
     def gradient(self, x: Tensor) -> Tensor:
-        if torch.compiler.is_compiling() or torch.is_inference_mode_enabled():
+        if torch.compiler.is_compiling():
             return torch.func.grad(lambda y: self.value(y).sum())(x)
+        if torch.is_inference_mode_enabled():  # in which older releases of torch give a gradient of zero
+            with torch.inference_mode(False), torch.no_grad():
+                return torch.func.grad(lambda y: self.value(y).sum())(x)
         keep_graph = torch.is_grad_enabled()
         with torch.enable_grad():
             y = x if x.requires_grad else x.detach().requires_grad_()

@@ -232,7 +232,7 @@ class DenseCRF(Module):
         return logits, outcome_of(state, self.skip)
 
     def _filters(self, guide: Guide) -> list[Filter]:
-        kernels = [] if guide.is_empty else self.kernels
+        kernels = [] if guide.is_empty() else self.kernels
         return [kernel.build(guide).mixed_by(self.compatibility(kernel.weight, guide.like)) for kernel in kernels]
 
     def _gather(self, logits: Logits, guide: Guide, filters: Sequence[Filter]) -> Problem:

@@ -132,7 +132,7 @@ def make_guide(
             values = values.where(mask[:, None], 0)
         if image.is_floating_point() and any(kernel.feature_count(0, 1) for kernel in kernels):
             values, broken = _finite(values)
-        if any(isinstance(kernel, BilateralKernel) for kernel in kernels) and values.numel():
+        if any(isinstance(kernel, BilateralKernel) for kernel in kernels) and values.numel() > 0:
             levels = image_range.levels(values, image.dtype)
             image_range.warn_of_mismatch(levels, image.dtype)
     return Guide(shape, like, values, levels, mask, _spacing(spacing, len(shape), like), origin, broken)

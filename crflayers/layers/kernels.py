@@ -1,7 +1,6 @@
 """The Gaussian kernels of a dense CRF: exp(−d²/2σ²), times a weight."""
 
 import copy
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -27,9 +26,8 @@ class Guide(NamedTuple):
     origin: Sequence[int] | None = None  # of a tile, within its image
     broken: Tensor | None = None  # (B,N), where the image held NaN or infinity
 
-    @property
     def is_empty(self) -> bool:
-        return self.like.shape[0] * math.prod(self.shape) == 0
+        return any(size == 0 for size in (self.like.shape[0], *self.shape))
 
     def split(self, images: int) -> list["Guide"]:
         names = "like", "image", "levels", "mask", "broken"

@@ -14,9 +14,12 @@ from torch.library import Library, register_autograd
 
 from .forks import leave_lost_threads
 
+_CAN_SAVE_AUTOCAST = torch.__version__ >= "2.7"  # in an exported program with dynamic sizes
+
 
 def _without_autocast(device: torch.device) -> AbstractContextManager:
-    is_on = device.type != "meta" and (torch.compiler.is_compiling() or torch.is_autocast_enabled(device.type))
+    may_run_later = _CAN_SAVE_AUTOCAST and torch.compiler.is_compiling()  # under another setting than today's
+    is_on = device.type != "meta" and (may_run_later or torch.is_autocast_enabled(device.type))
     return torch.autocast(device.type, enabled=False) if is_on else nullcontext()
 
 

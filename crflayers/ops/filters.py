@@ -106,7 +106,10 @@ def grid_filter(
     """The Gaussian of the positions on a grid, with one `sigma` per axis."""
     if not 1 <= len(shape) <= 3:
         raise ValueError(f"a separable Gaussian needs 1 to 3 spatial axes, got {len(shape)}")
-    distances = torch.arange(max(shape), device=sigma.device)
+    longest = shape[0]
+    for size in shape[1:]:
+        longest = (longest + size + abs(longest - size)) // 2  # torch 2.6 traces `max` as the example's longest axis
+    distances = torch.arange(longest, device=sigma.device)
     width = sigma.detach()[:, None]
     inside = torch.stack([distances < size for size in shape]) & (distances <= TRUNCATION * width + 0.5)
     taps = (-0.5 * (distances / width).square()).exp().where(inside | width.isnan(), 0)

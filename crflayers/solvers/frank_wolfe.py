@@ -61,7 +61,8 @@ class FrankWolfe(Solver):
         x, rule, regularizer = state.marginals, self._rule(problem), self.regularizer
         size = rule.scheduled(clock.step, x)
         is_full = isinstance(size, float) and size == 1
-        if is_full and clock.is_last and isinstance(regularizer, Entropic):
+        is_last = clock.step == clock.steps - 1  # torch 2.6 cannot compile a property of a named tuple
+        if is_full and is_last and isinstance(regularizer, Entropic):
             scores = problem.field(x, regularizer.gain(x))  # kept, since the softmax may underflow
             is_unread = clock.scores_suffice and not self._has_own_steps()
             return State(x if is_unread else problem.domain.marginals(scores), scores, state.memory)

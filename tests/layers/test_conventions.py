@@ -79,6 +79,8 @@ def test_export_with_dynamic_sizes():
 def test_nothing_is_made_on_the_wrong_device(solver):
     inputs = *random_input(device="meta"), torch.ones(2, 5, 6, dtype=torch.bool, device="meta")
     assert all(result.is_meta for result in outputs_and_gradients(layer(solver).to("meta"), *inputs))
+    if torch.__version__ < "2.7" and not torch.cuda.is_available():
+        pytest.skip("torch 2.6's fake CUDA tensors need a driver")
     crf = layer(solver)
     shapes = {name: t.shape for name, t in crf.state_dict().items()}
     with FakeTensorMode(), torch.no_grad():

@@ -121,6 +121,7 @@ def test_a_shardable_layer_computes_the_same_and_shares_state_dicts():
     all_close(*([t.flatten() for t in outputs_and_gradients(crf, *inputs)] for crf in (shardable, plain)), 1e-6)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 has no fully_shard on the CPU")
 def test_fsdp_on_two_processes_trains_as_one_process_does(tmp_path):
     result = python("-m", "tests.layers.sharded", tmp_path / "store")
     assert (result.returncode, result.stdout.count("agrees")) == (0, 4), result.stderr

@@ -114,7 +114,8 @@ class Source:
         size = photo.values.shape[:2]
         if photo.axes == "YXC" and self._needs_turning(sample, size, None if labels is None else labels.shape):
             photo = photo.upright()
-        return as_photograph(photo, self.config.get("image_range"), sample.image), labels
+        image = as_photograph(photo, self.config.get("image_range"), sample.image)
+        return np.require(image, requirements="CW"), labels
 
     def check(self, sample: Sample) -> np.ndarray:
         """Raises what `load` would, in less time. Returns the labels."""
