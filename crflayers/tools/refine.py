@@ -47,10 +47,16 @@ def image_tensor(image: np.ndarray, white: float | None = None) -> Tensor:
 
 
 def _best_channels(scores: Tensor, are_instances: bool) -> np.ndarray:
-    """numpy's argmax is slow along a leading axis, and so is torch's."""
+    """The first of the best. Along a leading axis, argmax is several times slower, in numpy and in torch."""
+    planes = scores.cpu().numpy()
     if are_instances:
-        return (scores > 0).cpu().numpy()
-    return scores.max(0).indices.cpu().numpy()
+        return planes > 0
+    best, channels = planes.max(0), np.zeros(planes.shape[1:], np.int16)
+    is_open = np.ones(best.shape, bool)
+    for plane in planes[:-1]:
+        is_open &= plane != best
+        channels += is_open
+    return channels
 
 
 def _refine_tile(

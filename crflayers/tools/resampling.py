@@ -58,7 +58,7 @@ class Resampling:
         sources = [self._sources(axis, part) for axis, part in enumerate(window)]
         values = read(tuple(slice(int(first[0]), int(last[-1]) + 1) for first, last in sources))
         values = values.clamp_(min=-1e4)  # -inf cannot be interpolated
-        for axis, (first, last) in enumerate(sources):
+        for axis, (first, last) in reversed(list(enumerate(sources))):  # the last is slowest, so while all is small
             first, last, dim = first - first[0], last - first[0], axis + 1
             if self.canvas is None and self.size[axis] > self.shape[axis]:
                 counts = last - first + 1
