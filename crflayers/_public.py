@@ -3,7 +3,7 @@
 from . import energies, solvers
 from .layers.chain import ChainCRF, TreeCRF
 from .layers.dense import DenseCRF
-from .layers.kernels import BilateralKernel, FeatureKernel, SpatialKernel
+from .layers.kernels import BilateralKernel, FeatureKernel, Guide, Kernel, SpatialKernel
 from .layers.loss import DenseCRFLoss
 from .layers.mrf import PairwiseMRF, solve
 from .layers.restoration import GNC, PiecewiseConstantMFA, WeakMembraneMFA
@@ -21,6 +21,8 @@ __all__ = [
     "DenseCRF",
     "DenseCRFLoss",
     "FeatureKernel",
+    "Guide",
+    "Kernel",
     "PairwiseMRF",
     "PiecewiseConstantMFA",
     "Solution",

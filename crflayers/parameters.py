@@ -73,13 +73,31 @@ class Module(nn.Module):
         """Gives every parameter and buffer, its submodules' too, the value that construction gives it."""
         for name, start in self._starts.items():
             tensor = getattr(self, name)
-            if start.is_meta and not tensor.is_meta:
+            if start.is_meta and not self._is_on_meta():
                 raise RuntimeError(
                     f"{type(self).__name__}.{name} was given as a meta tensor, which has no values to reset it to: "
                     'give a list, or a tensor with device="cpu"'
                 )
             fill(tensor, start)
         _reset_children(self)
+
+    def _is_on_meta(self) -> bool:
+        return all(tensor.is_meta for tensor in (*self.parameters(recurse=False), *self.buffers(recurse=False)))
+
+    def _unstored(self) -> dict[str, Tensor]:
+        """The buffers that no state dict will fill, each with its values if they are known."""
+        buffers = {name: self._buffers.get(name) for name in self._non_persistent_buffers_set}
+        return {name: self._starts.get(name, b) if b.is_meta else b for name, b in buffers.items() if b is not None}
+
+    def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> Any:
+        """`to_empty` would leave garbage in them. One that has no values stays on the meta device."""
+        before = self._unstored()
+        super()._apply(fn, *args, **kwargs)
+        for name, values in before.items():
+            now = self.get_buffer(name)
+            if now is not values:
+                self._buffers[name] = values if values.is_meta else values.to(now.device, now.dtype, copy=True)
+        return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         for name, parameter in self.named_parameters(recurse=False):
@@ -89,6 +107,10 @@ class Module(nn.Module):
                     stored.reshape(parameter.shape) if stored.dim() != parameter.dim() else stored
                 )
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        like = next(self.parameters(recurse=False), None)
+        for name, values in self._unstored().items():  # after assign=True
+            if self.get_buffer(name).is_meta and not values.is_meta and like is not None:
+                self._buffers[name] = values.to(like.device, copy=True)
 
     def extra_repr(self) -> str:
         shown = {name: v for name, v in vars(self).items() if name[0] != "_" and name != "training"}

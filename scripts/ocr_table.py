@@ -17,8 +17,9 @@ from crflayers.energies import MeanMapWeight, NearestCounts, NearestWord
 
 from .common import data_folder, parser, print_table
 
-BARE = "chain without start and end scores"
+BARE, STOCHASTIC = "chain without start and end scores", "chain by per-example SGD"
 PAPER = {
+    STOCHASTIC: 84.93,
     BARE: 84.93,
     "chain": 84.93,
     "unigram": 94.01,
@@ -52,12 +53,27 @@ def load() -> tuple[Tensor, Tensor, Tensor]:
     return pixels, letters, torch.tensor(data["word_folds"])
 
 
-def fit_chain(train: Words, steps: int, with_ends: bool = True) -> Reader:
-    """Without `with_ends`, the model has only what the paper describes: pixel weights and bigrams."""
+def bare_reader() -> Reader:
+    """Only what the paper describes: pixel weights and bigrams."""
     reader = Reader()
-    if not with_ends:
-        for scores in (reader.crf.start_transitions, reader.crf.end_transitions):
-            scores.requires_grad_(False).zero_()
+    for scores in (reader.crf.start_transitions, reader.crf.end_transitions):
+        scores.requires_grad_(False).zero_()
+    return reader
+
+
+def fit_chain_by_sgd(train: Words, epochs: int, rate: float) -> Reader:
+    """Algorithm 3 without an energy: one word a step, at a constant rate. The paper gives neither number."""
+    reader, (pixels, letters) = bare_reader(), train
+    optimizer = torch.optim.SGD([p for p in reader.parameters() if p.requires_grad], rate)
+    for index in torch.randint(len(pixels), (epochs * len(pixels), 1)):
+        optimizer.zero_grad()
+        reader.loss(pixels[index], letters[index]).backward()
+        optimizer.step()
+    return reader
+
+
+def fit_chain(train: Words, steps: int, with_ends: bool = True) -> Reader:
+    reader = Reader() if with_ends else bare_reader()
     optimizer = torch.optim.LBFGS(
         [p for p in reader.parameters() if p.requires_grad],
         max_iter=steps,
@@ -99,6 +115,8 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--folds", type=int, default=10, help="how many of the ten to run")
     options.add_argument("--chain-steps", type=int, default=80, help="of L-BFGS")
+    options.add_argument("--sgd-epochs", type=int, default=3)
+    options.add_argument("--sgd-rate", type=float, default=0.05)
     options.add_argument("--epochs", type=int, default=2)
     options.add_argument("--iterations", type=int, default=10)
     options.add_argument("--learning", choices=["surrogate", "unrolled"], default="surrogate")
@@ -113,11 +131,14 @@ def main() -> None:
             chain = fit_chain(train, args.chain_steps)
             for name, column in scores.items():
                 reader = fit_chain(train, args.chain_steps, with_ends=False) if name == BARE else chain
-                if not name.startswith("chain"):
+                if name == STOCHASTIC:
+                    reader = fit_chain_by_sgd(train, args.sgd_epochs, args.sgd_rate)
+                elif not name.startswith("chain"):
                     reader = fit_energy(chain, name, train, args.epochs, args.iterations, args.learning)
                 column.append(reader.accuracy(*test))
             yield [fold, *(column[-1] for column in scores.values())]
         yield ["mean", *map(statistics.mean, scores.values())]
+        yield ["± 95%", *(2.26 * statistics.pstdev(column) / 3 for column in scores.values())]  # for ten folds
         yield ["paper", *PAPER.values()]
 
     print_table(["fold", *PAPER], rows())

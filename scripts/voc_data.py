@@ -49,6 +49,24 @@ def pydensecrf_call(logits: Tensor, image: Tensor, preset: str, module: Any = No
     return call
 
 
+def gains(counts: Tensor, baseline: int = 0) -> list[str]:
+    """From (images, methods, 21, 21) confusions: each mIoU, and its paired gain with a 95% bootstrap interval."""
+    generator = torch.Generator().manual_seed(0)
+    draws = torch.multinomial(torch.ones(2000, len(counts)), len(counts), True, generator=generator)
+    uses = torch.cat(
+        [torch.ones(1, len(counts)), torch.zeros(draws.shape).scatter_add(1, draws, torch.ones(draws.shape))]
+    )
+    totals = torch.einsum("di,imst->dmst", uses.double(), counts.double())
+    hits = totals.diagonal(dim1=2, dim2=3)
+    scores = 100 * (hits / (totals.sum(2) + totals.sum(3) - hits)).nanmean(2)
+    gain = scores - scores[:, baseline, None]
+    low, high = gain[1:].quantile(torch.tensor([0.025, 0.975]).double(), 0)
+    cells = [
+        f"{s:.2f}, {g:+.2f} ({a:+.2f} to {b:+.2f})" for s, g, a, b in zip(scores[0], gain[0], low, high, strict=True)
+    ]
+    return [f"{scores[0, baseline]:.2f}" if index == baseline else cell for index, cell in enumerate(cells)]
+
+
 def labels_of(scores: Tensor) -> Tensor:
     """(H,W) from (1,C,H,W); `max` is far quicker than `argmax` along a leading axis."""
     return torch.max(scores[0], 0).indices

@@ -23,7 +23,7 @@ _ADDED_KEYS = {"decoder_channels": 256, "decoder_atrous_rates": None}  # the fir
 _UNIT_STEPS: dict[str, Config] = {
     "pgd": {"step": 1.0},
     "fista": {"step": 1.0},
-    "admm": {"penalty": 1.0, "half_steps": True},
+    "admm": {"penalty": 1.0, "half_steps": True, "split_unary": False},
 }
 
 

@@ -1,10 +1,14 @@
 """Forward-backward and Viterbi on a batch of chains, in O(T·L²)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..devices import has_exact_cpu_products
-from .structured import Structured, take, unpack
+from ..ops.backends import native_for
+from ..ops.structures import IMPOSSIBLE
+from .structured import Structured, drawn, take, unpack
 
 _SAFE_RANGE = {torch.float32: 30.0, torch.float64: 300.0}
 
@@ -34,6 +38,32 @@ def _log_messages(nodes: Tensor, transitions: Tensor, as_products: bool) -> tupl
     return messages, (messages + nodes).logsumexp(-1) + peaks[..., 0]
 
 
+def _is_tracked(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+class _NativeLogPartition(torch.autograd.Function):
+    """One pass gives log Z and its gradients. A second derivative goes through torch's recursion."""
+
+    @staticmethod
+    def forward(ctx: Any, nodes: Tensor, edges: Tensor, chain: "Chain", backend: Any, is_tracked: bool) -> Tensor:
+        log_z, *gradients = backend.chain_sum_product(nodes, edges, chain.lengths, is_tracked)
+        ctx.save_for_backward(nodes, edges, *gradients)
+        ctx.chain = chain
+        return log_z
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        nodes, edges, marginals, counts = ctx.saved_tensors
+        if not torch.is_grad_enabled():
+            weights = gradient[:, None, None]
+            return weights * marginals, (weights * counts).sum(0), None, None, None
+        # Views, since the nodes may themselves depend on the edges.
+        nodes, edges = (t.view_as(t) if t.requires_grad else t.detach().requires_grad_() for t in (nodes, edges))
+        log_z = ctx.chain.compact_log_partition(nodes, edges)
+        return *torch.autograd.grad(log_z, (nodes, edges), gradient, create_graph=True, allow_unused=True), *[None] * 3
+
+
 class Chain(Structured):
     """Masked steps are skipped: the real ones are moved to the front, so the recursions need no masks."""
 
@@ -41,7 +71,8 @@ class Chain(Structured):
         steps = torch.arange(mask.shape[1], device=mask.device)
         self.order = (~mask).to(torch.uint8).argsort(dim=1, stable=True)
         self.place = self.order.argsort(dim=1)
-        lengths = mask.sum(1, keepdim=True)
+        self.lengths = mask.sum(1)
+        lengths = self.lengths[:, None]
         self.inside = steps < lengths
         self.mirror = (lengths - 1 - steps).where(self.inside, steps)
         super().__init__(transitions, take(self.order, self.place - 1).where(mask & (self.place > 0), -1), mask)
@@ -61,11 +92,19 @@ class Chain(Structured):
     def _messages(self, nodes: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
         return _log_messages(nodes, edges, self.as_products and edges.dim() == 2)
 
+    def compact_log_partition(self, nodes: Tensor, edges: Tensor) -> Tensor:
+        return self._messages(nodes, edges)[1].where(self.inside, 0).sum(-1)
+
     def log_partition(self, scores: Tensor) -> Tensor:
-        return self._messages(*self._compact(scores))[1].where(self.inside, 0).sum(-1)
+        nodes, edges = self._compact(scores)
+        if edges.dim() > 2 or (native := native_for(nodes)) is None:
+            return self.compact_log_partition(nodes, edges)
+        return _NativeLogPartition.apply(nodes, edges, self, native, _is_tracked(nodes, edges))
 
     def sum_product(self, scores: Tensor, with_edges: bool) -> tuple[Tensor, Tensor | None]:
         nodes, edges = self._compact(scores)
+        if not with_edges and edges.dim() == 2 and not _is_tracked(nodes, edges) and (native := native_for(nodes)):
+            return take(native.chain_sum_product(nodes, edges, self.lengths, True)[1], self.place), None
         nodes = nodes - nodes.detach().amax(-1, keepdim=True)
         reversed_edges = edges if edges.dim() == 2 else take(edges, self.mirror).roll(1, 1)
         before = self._messages(nodes, edges)[0] + nodes
@@ -79,6 +118,8 @@ class Chain(Structured):
 
     def viterbi(self, scores: Tensor) -> Tensor:
         nodes, edges = (part.detach() for part in self._compact(scores))
+        if edges.dim() == 2 and (native := native_for(nodes)) is not None:
+            return take(native.chain_viterbi(nodes, edges, self.lengths), self.place)
         # As (from, B, to): a maximum over the leading axis vectorises well.
         into = edges.permute(1, 2, 0, 3).unbind(0) if edges.dim() > 2 else [edges[:, None]] * nodes.shape[1]
         # Only the maxima go forward. The way back recomputes the one argmax per step that it needs.
@@ -93,3 +134,40 @@ class Chain(Structured):
             arrival = columns[rows, t, path[-1]] if edges.dim() > 2 else columns.index_select(0, path[-1])
             path.append(torch.addcmul(best[t - 1], arrival, inside[t]).argmax(-1))
         return take(torch.stack(path[::-1], 1), self.place).where(self.mask, -1)
+
+    def _edges_into(self, edges: Tensor) -> list[Tensor]:
+        """(B,L,L) for each step."""
+        batch, steps = self.mask.shape
+        return list(edges.unbind(1)) if edges.dim() > 2 else [edges.expand(batch, -1, -1)] * steps
+
+    def _in_place(self, backwards: list[Tensor]) -> Tensor:
+        """(B,n,T) from the (B,n) labels of each compacted step, last first."""
+        return take(torch.stack(backwards[::-1], 1), self.place).where(self.mask[..., None], -1).mT
+
+    def sample(self, scores: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+        nodes, edges = self._compact(scores)
+        beliefs = (self._messages(nodes, edges)[0] + (nodes - nodes.amax(-1, keepdim=True))).unbind(1)
+        into, path = self._edges_into(edges), [drawn(beliefs[-1][:, None].expand(-1, count, -1), generator)]
+        for t in range(len(beliefs) - 1, 0, -1):
+            arrival = take(into[t].mT, path[-1]).where(self.inside[:, t, None, None], 0)
+            path.append(drawn(beliefs[t - 1][:, None] + arrival, generator))
+        return self._in_place(path)
+
+    def best_paths(self, scores: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The (B,count,T) best labellings, best first, and which of them exist and are allowed."""
+        nodes, edges = self._compact(scores)
+        nodes, edges = (part.masked_fill(part < IMPOSSIBLE / 2, -torch.inf) for part in (nodes, edges))
+        # A state is a label and a rank among the paths that end in it. An empty row has one path.
+        states = torch.arange(self.labels * count, device=nodes.device)
+        best = nodes[:, 0].repeat_interleave(count, 1).where(states % count == 0, -torch.inf)
+        best, pointers = best.masked_fill(~self.inside[:, :1] & (states > 0), -torch.inf), []
+        for t, into in enumerate(self._edges_into(edges)[1:], start=1):
+            best = best - best.amax(1, keepdim=True).nan_to_num(neginf=0)
+            heard, origins = (best[:, None] + into.mT.repeat_interleave(count, 2)).topk(count)
+            best = (heard + nodes[:, t, :, None]).flatten(1).where(self.inside[:, t, None], best)
+            pointers.append(origins.flatten(1).where(self.inside[:, t, None], states))
+        totals, last = best.topk(count)
+        path = [last]
+        for origins in reversed(pointers):
+            path.append(origins.gather(1, path[-1]))
+        return self._in_place([state // count for state in path]), ~totals.isneginf()

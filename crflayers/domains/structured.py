@@ -30,6 +30,12 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     return values[torch.arange(len(values), device=values.device)[:, None], index]
 
 
+def drawn(scores: Tensor, generator: torch.Generator | None) -> Tensor:
+    """A label from the softmax of each row."""
+    noise = torch.empty(scores.shape, dtype=scores.dtype, device=scores.device).exponential_(generator=generator)
+    return (scores - noise.clamp_(min=1e-30).log_()).argmax(-1)
+
+
 class Structured(Domain):
     def __init__(self, transitions: Tensor, parents: Tensor, mask: Tensor) -> None:
         """`parents` is (B,T), and -1 at roots and masked nodes."""
@@ -50,6 +56,10 @@ class Structured(Domain):
     @abstractmethod
     def viterbi(self, scores: Tensor) -> Tensor:
         """(B,T) best labels, -1 at masked nodes."""
+
+    @abstractmethod
+    def sample(self, scores: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+        """(B,count,T) independent labellings, -1 at masked nodes."""
 
     def marginals(self, scores: Tensor) -> Tensor:
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.is_constant):

@@ -30,6 +30,10 @@ class Term(ABC):
         """(order, factors) node indices if the term is a sum of factors, as sequential updates need."""
         return None
 
+    def as_module(self) -> nn.Module:
+        """What a layer keeps of it."""
+        return _Holder(self)
+
     def respond(self, x: Tensor, base: Tensor, gain: Tensor | None, activation: int) -> Tensor:
         """activation(gain · (base − gradient(x))). A term overrides this if its operator can do it all."""
         return activated(base - self.gradient(x), gain, activation)
@@ -90,6 +94,7 @@ class Inputs(NamedTuple):
     labels: int
     mask: Tensor | None = None  # (B, nodes)
     features: Tensor | None = None  # (B, nodes, channels)
+    nodes: int | None = None
 
 
 class EnergyModule(Module):
@@ -114,7 +119,13 @@ def as_modules(terms: Iterable[Any]) -> nn.ModuleList:
     for term in terms:
         if not callable(term) and not isinstance(term, Term):
             raise TypeError(f"a term must be a function or module of the marginals, got {type(term).__name__}")
-    return nn.ModuleList(term if isinstance(term, nn.Module) else _Holder(term) for term in terms)
+    return nn.ModuleList(map(_as_module, terms))
+
+
+def _as_module(term: Any) -> nn.Module:
+    if isinstance(term, nn.Module):
+        return term
+    return term.as_module() if isinstance(term, Term) else _Holder(term)
 
 
 def uses_edges(terms: Iterable[Any]) -> bool:

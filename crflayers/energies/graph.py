@@ -1,10 +1,16 @@
 """Factors on a sparse graph, in time and memory linear in their tables."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .base import QuadraticTerm, Term
+from ..ops.structures import IMPOSSIBLE
+from .base import EnergyModule, Inputs, QuadraticTerm, Term, bind
+
+_PENALTY_MARGIN = 10.0
 
 
 def _contract_last(tables: Tensor, rows: Tensor, order: int) -> Tensor:
@@ -20,7 +26,7 @@ class Factors(Term):
     Args:
         scopes: (k, m) node indices, distinct within a factor.
         tables: (..., m, L₁, ..., Lₖ) energies. An axis may be shorter than the model's label count.
-            +inf forbids a combination.
+            +inf forbids a combination. In a layer, a Parameter is learned, and factors on padding are left out.
     """
 
     def __init__(self, scopes: Tensor, tables: Tensor) -> None:
@@ -38,9 +44,21 @@ class Factors(Term):
             raise ValueError("a factor or edge names one node twice; put that energy in the unary term")
         if (tables.isnan() | tables.isneginf()).any():
             raise ValueError("energies must not be NaN or -inf (+inf forbids a state)")
-        self.nodes, self.tables = scopes.long().to(tables.device), tables
-        self.forbidden = tables.isinf() if tables.isinf().any() else None
+        self._hold(scopes.long().to(tables.device), tables, tables.isinf() if tables.isinf().any() else None)
+
+    def _hold(self, nodes: Tensor, tables: Tensor, forbidden: Tensor | None) -> None:
+        self.order, self.nodes, self.tables, self.forbidden = len(nodes), nodes, tables, forbidden
         self.batch_shape = tables.shape[: -self.order - 1]
+
+    @staticmethod
+    def _unchecked(nodes: Tensor, tables: Tensor, forbidden: Tensor | None) -> "Factors":
+        """The checks would wait for a GPU."""
+        factors = object.__new__(Edges if len(nodes) == 2 else Factors)
+        factors._hold(nodes, tables, forbidden)
+        return factors
+
+    def as_module(self) -> nn.Module:
+        return _HeldFactors(self)
 
     def spread(self, nodes: int) -> Tensor:
         """(..., nodes): how much these factors' finite energies can change when one node changes."""
@@ -53,9 +71,7 @@ class Factors(Term):
         tables = self.tables.to(like)
         if self.forbidden is not None:
             tables = tables.where(~self.forbidden, penalty[(..., *[None] * (self.order + 1))])
-        soft = (Edges if self.order == 2 else Factors)(self.nodes, tables)
-        soft.forbidden = self.forbidden
-        return soft
+        return self._unchecked(self.nodes, tables, self.forbidden)
 
     def scopes(self) -> Tensor:
         return self.nodes
@@ -103,6 +119,63 @@ class Factors(Term):
 
 class Edges(Factors, QuadraticTerm):
     """Factors of order two."""
+
+
+def with_penalties(factors: Sequence[Factors], stakes: Tensor, like: Tensor) -> list[Factors]:
+    """Solvers see a forbidden combination as a penalty above anything that one node can gain.
+
+    `stakes` are (..., nodes): how much the rest of the energy can change when one node changes.
+    """
+    spread = sum((group.spread(stakes.shape[-1]).to(stakes) for group in factors), stakes)
+    return [group.softened(spread.amax(-1) + _PENALTY_MARGIN, like) for group in factors]
+
+
+class _HeldFactors(EnergyModule):
+    """Lets the tables move, cast and train with their layer."""
+
+    nodes: Tensor
+    tables: Tensor
+
+    def __init__(self, factors: Factors) -> None:
+        super().__init__()
+        self.register_buffer("nodes", factors.nodes, persistent=False)
+        if isinstance(factors.tables, nn.Parameter):
+            self.tables = factors.tables
+            self._starts = {"tables": factors.tables.detach().cpu().clone()}
+        else:
+            self.register_buffer("tables", factors.tables, persistent=False)
+        self.forbids = factors.forbidden is not None
+        self.span = (int(factors.nodes.min()), int(factors.nodes.max())) if factors.nodes.numel() else (0, 0)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if isinstance(self.tables, nn.Parameter):  # version 0.1 did not store them
+            state_dict.setdefault(prefix + "tables", self.tables)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def bind(self, inputs: Inputs) -> Factors:
+        tables, order = self.tables, len(self.nodes)
+        if max(tables.shape[-order:]) > inputs.labels:
+            raise ValueError(f"the factors' tables are {tuple(tables.shape)}, but the model has {inputs.labels} labels")
+        if self.span[0] < 0 or (inputs.nodes is not None and self.span[1] >= inputs.nodes):
+            raise ValueError(
+                f"the factors name nodes {self.span[0]} to {self.span[1]}, but the input has {inputs.nodes}"
+            )
+        if inputs.mask is not None:
+            tables = tables.where(inputs.mask[:, self.nodes].all(1)[(..., *[None] * order)], 0)
+        return Factors._unchecked(self.nodes, tables, tables.isinf() if self.forbids else None)
+
+
+def bind_all(
+    modules: Sequence[nn.Module] | nn.ModuleList, inputs: Inputs, scores: Tensor, couplings: Sequence[Tensor]
+) -> list[Term]:
+    """A layer's terms for one call. `couplings` are its own pairwise scores, of which a node meets about two."""
+    terms = [bind(module, inputs._replace(nodes=scores.shape[-2])) for module in modules]
+    factors = [term for term in terms if isinstance(term, Factors)]
+    if not factors:
+        return terms
+    own = scores.where(scores > IMPOSSIBLE / 2, 0).abs().amax(-1)
+    stakes = 2 * own + sum(4 * table.where(table > IMPOSSIBLE / 2, 0).abs().max() for table in couplings)
+    return [*(term for term in terms if not isinstance(term, Factors)), *with_penalties(factors, stakes, scores)]
 
 
 class Ridge(QuadraticTerm):

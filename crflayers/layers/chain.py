@@ -1,245 +1,73 @@
-"""CRF layers on chains and trees: exact inference, and non-local energies on top of it."""
+"""CRF layers on chains and trees."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, TypedDict
+from collections.abc import Iterable
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from typing_extensions import Unpack
 
 from ..domains.chain import Chain
-from ..domains.structured import Structured, pack
+from ..domains.exported_viterbi import exported_viterbi
+from ..domains.structured import Structured
 from ..domains.tree import Tree
-from ..energies.base import Inputs, as_modules, bind, uses_edges
-from ..energies.problem import Problem
 from ..ops.definition import full_precision
 from ..ops.functional import working_dtype
 from ..ops.structures import IMPOSSIBLE
-from ..parameters import Device, Module, as_count, as_start, fill
-from ..solvers.loop import Solution, iterate, run
-from ..solvers.registry import SolverSpec, as_solver
-from .image_range import has_values
-
-IGNORED_TAG = -100
+from ..parameters import as_count
+from .structured import Extras, StructuredCRF
+from .tag_schemes import forbidden_by_scheme
 
 
-class Extras(TypedDict, total=False):
-    features: Tensor | None  # (B,T,F), for energies that depend on the input
-    parents: Tensor | None  # (T,) or (B,T), for TreeCRF
+def _is_exporting() -> bool:
+    """torch 2.6 cannot tell an export from a compilation."""
+    return torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)()
 
 
-def _small_scores(shape: Sequence[int]) -> Tensor:
-    return torch.empty(shape).uniform_(-0.1, 0.1)
+class ChainCRF(StructuredCRF):
+    __doc__ = "A linear-chain CRF, with the parameters of pytorch-crf.\n\n    " + str(StructuredCRF.__doc__)
 
+    @classmethod
+    def from_tag_names(cls, names: Iterable[str], scheme: str | None = None, **options: Any) -> "ChainCRF":
+        """A chain that forbids what the scheme "BIO" or "BIOES" does, for tags such as O, B-PER and I-PER.
 
-class _StructuredCRF(Module):
-    """Methods take batch-first emissions (B,T,L) and a mask (B,T) that is true at real steps.
-
-    Args:
-        forbidden: (L,L) booleans, [from, to]; `forbidden_start` and `forbidden_end` are (L,).
-        terms: non-local energies; see `crflayers.energies`. With them, `solver` runs for
-            `iterations`, and every method describes the model with the modified scores.
-        learning: "surrogate" treats the inferred marginals as constants (Algorithm 3 of Vilnis et
-            al.); "unrolled" backpropagates through the iterations.
-    """
-
-    forbidden: Tensor | None
-    forbidden_start: Tensor | None
-    forbidden_end: Tensor | None
-
-    def __init__(
-        self,
-        num_tags: int,
-        *,
-        forbidden: Tensor | None = None,
-        forbidden_start: Tensor | None = None,
-        forbidden_end: Tensor | None = None,
-        terms: Iterable[Any] = (),
-        solver: SolverSpec = "bethe_rda",
-        iterations: int = 10,
-        learning: str = "surrogate",
-        device: Device = None,
-        dtype: torch.dtype | None = None,
-    ) -> None:
-        super().__init__()
-        num_tags = as_count(num_tags, "num_tags")
-        if learning not in ("surrogate", "unrolled"):
-            raise ValueError(f'learning must be "surrogate" or "unrolled", got {learning!r}')
-        self.num_tags, self.iterations, self.learning = num_tags, as_count(iterations, "iterations", 0), learning
-        self.start_transitions = nn.Parameter(_small_scores([num_tags]))
-        self.end_transitions = nn.Parameter(_small_scores([num_tags]))
-        self.transitions = nn.Parameter(_small_scores([num_tags, num_tags]))
-        rules = {
-            "forbidden": (forbidden, 2),
-            "forbidden_start": (forbidden_start, 1),
-            "forbidden_end": (forbidden_end, 1),
-        }
-        for name, (rule, axes) in rules.items():
-            rule = None if rule is None else as_start(rule, torch.as_tensor(rule).dtype)
-            if rule is not None and (rule.dtype != torch.bool or rule.shape != (num_tags,) * axes):
-                raise ValueError(
-                    f"{name} must be booleans of shape {(num_tags,) * axes}, got {rule.dtype} {tuple(rule.shape)}"
-                )
-            self._register(name, rule, persistent=False)  # so that pytorch-crf's state dicts load
-        self.terms, self.solver = as_modules(terms), as_solver(solver)
-        self._place(device, dtype)
-
-    def reset_parameters(self) -> None:
-        for scores in (self.start_transitions, self.end_transitions, self.transitions):
-            fill(scores, _small_scores(scores.shape))
-        super().reset_parameters()
-
-    def _domain(self, transitions: Tensor, mask: Tensor, parents: Tensor | None) -> Structured:
-        raise NotImplementedError
-
-    def _mask(self, emissions: Tensor, mask: Tensor | None) -> Tensor:
-        if emissions.dim() != 3 or emissions.shape[2] != self.num_tags or not emissions.is_floating_point():
-            raise ValueError(
-                f"emissions must be floats (batch, steps, {self.num_tags}), "
-                f"got {emissions.dtype} {tuple(emissions.shape)}"
-            )
-        if emissions.shape[1] == 0:
-            raise ValueError("emissions need at least one step; mask it to get empty rows")
-        if mask is None:
-            return emissions.new_ones(emissions.shape[:2], dtype=torch.bool)
-        if mask.shape != emissions.shape[:2]:
-            raise ValueError(
-                f"mask {tuple(mask.shape)} must be (batch, steps) of emissions {tuple(emissions.shape)}; "
-                "both are batch first"
-            )
-        return mask.bool()
-
-    def _problem(self, emissions: Tensor, mask: Tensor | None, extras: Extras) -> tuple[Problem, Structured]:
-        if unknown := [name for name in extras if name not in ("features", "parents")]:
-            raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
-        mask, dtype = self._mask(emissions, mask), working_dtype(emissions)
-        transitions, start, end = (
-            scores.to(dtype) if rule is None else scores.to(dtype).masked_fill(rule, -torch.inf)
-            for scores, rule in (
-                (self.transitions, self.forbidden),
-                (self.start_transitions, self.forbidden_start),
-                (self.end_transitions, self.forbidden_end),
-            )
-        )
-        domain = self._domain(transitions, mask, extras.get("parents"))
-        has_parent = domain.parents >= 0
-        children = torch.zeros_like(domain.parents).scatter_add(1, domain.parents.clamp(min=0), has_parent.long())
-        scores = emissions.to(dtype) + start.where(~has_parent[..., None], 0) + end.where(children[..., None] == 0, 0)
-        scores = scores.clamp(min=IMPOSSIBLE).where(mask[..., None], 0)
-        if uses_edges(self.terms):
-            scores = pack(scores, scores.new_zeros(*scores.shape, self.num_tags))
-        inputs = Inputs(self.num_tags, mask, extras.get("features"))
-        return Problem(scores, [bind(term, inputs) for term in self.terms], domain), domain
-
-    def _scores(self, emissions: Tensor, mask: Tensor | None, extras: Extras) -> tuple[Tensor, Structured]:
-        """The scores of the model that inference ends with (Proposition 1 of the paper)."""
-        problem, domain = self._problem(emissions, mask, extras)
-        if not problem.terms:
-            return problem.scores, domain
-        domain.is_constant = self.learning == "surrogate"
-        scores = iterate(problem, self.solver, self.iterations).scores
-        assert scores is not None
-        return scores, domain
-
-    def log_likelihood(
-        self,
-        emissions: Tensor,
-        tags: Tensor,
-        mask: Tensor | None = None,
-        *,
-        marginals: Tensor | None = None,
-        **extras: Unpack[Extras],
-    ) -> Tensor:
-        """(B,) log p(tags). Steps that are masked or tagged -100 are skipped, and an empty row gives 0.
-
-        With `marginals`, from an earlier `infer`, no solver runs: the non-local energies are
-        linearised there. That is the M-step of the paper's Algorithm 2.
+        By default the names tell the scheme. BILOU and BMES count as BIOES. `options` go to the constructor.
         """
-        mask = self._mask(emissions, mask)
-        if tags.shape != mask.shape or tags.is_floating_point():
-            raise ValueError(
-                f"tags must be integers of shape {tuple(mask.shape)}, got {tags.dtype} {tuple(tags.shape)}"
-            )
-        tags = tags.long()
-        mask = mask & (tags != IGNORED_TAG)
-        if has_values(tags) and (wrong := mask & ((tags < 0) | (tags >= self.num_tags))).any():
-            raise ValueError(
-                f"tag {int(tags[wrong][0])} is not in 0 to {self.num_tags - 1}; mask padding, or tag it -100"
-            )
-        with full_precision(emissions):
-            if marginals is None:
-                scores, domain = self._scores(emissions, mask, extras)
-            else:
-                problem, domain = self._problem(emissions, mask, extras)
-                scores = problem.field(marginals.detach())
-            return domain.score(scores, tags) - domain.log_partition(scores)
-
-    def log_partition(self, emissions: Tensor, mask: Tensor | None = None, **extras: Unpack[Extras]) -> Tensor:
-        """(B,) log Z."""
-        with full_precision(emissions):
-            scores, domain = self._scores(emissions, mask, extras)
-            return domain.log_partition(scores)
-
-    def marginals(self, emissions: Tensor, mask: Tensor | None = None, **extras: Unpack[Extras]) -> Tensor:
-        """(B,T,L) probabilities, zero at masked steps."""
-        with full_precision(emissions):
-            scores, domain = self._scores(emissions, mask, extras)
-            return domain.sum_product(scores, False)[0]
-
-    def edge_marginals(self, emissions: Tensor, mask: Tensor | None = None, **extras: Unpack[Extras]) -> Tensor:
-        """Joint probabilities [parent's tag, own tag] of the edge into each node; zero where there is none.
-
-        (B,T,L,L) on a tree. A chain leaves out its first step, which gives (B,T−1,L,L).
-        """
-        with full_precision(emissions):
-            scores, domain = self._scores(emissions, mask, extras)
-            edges = domain.sum_product(scores, True)[1]
-            assert edges is not None
-            return edges[:, 1:] if isinstance(domain, Chain) else edges
-
-    def entropy(self, emissions: Tensor, mask: Tensor | None = None, **extras: Unpack[Extras]) -> Tensor:
-        """(B,) in nats."""
-        with full_precision(emissions):
-            scores, domain = self._scores(emissions, mask, extras)
-            return domain.entropy(scores)
-
-    @torch.no_grad()
-    def decode(self, emissions: Tensor, mask: Tensor | None = None, **extras: Unpack[Extras]) -> Tensor:
-        """(B,T) the likeliest tags, with -1 at masked steps."""
-        with full_precision(emissions):
-            scores, domain = self._scores(emissions, mask, extras)
-            return domain.viterbi(scores)
-
-    def forward(self, emissions: Tensor, mask: Tensor | None = None, **extras: Unpack[Extras]) -> Tensor:
-        """(B,T,L) logarithms of the marginals, kept finite."""
-        marginals = self.marginals(emissions, mask, **extras)
-        return marginals.clamp(min=torch.finfo(marginals.dtype).tiny).log()
-
-    def infer(
-        self,
-        emissions: Tensor,
-        mask: Tensor | None = None,
-        *,
-        tolerance: float | None = None,
-        trace: bool = False,
-        **extras: Unpack[Extras],
-    ) -> Solution:
-        """A Solution. If a term uses edges, each step's marginals are followed by the L² of its edge."""
-        with full_precision(emissions):
-            problem, _ = self._problem(emissions, mask, extras)
-            return run(problem, self.solver, self.iterations if problem.terms else 0, tolerance=tolerance, trace=trace)
-
-
-class ChainCRF(_StructuredCRF):
-    __doc__ = "A linear-chain CRF, with the parameters of pytorch-crf.\n\n    " + str(_StructuredCRF.__doc__)
+        rules = forbidden_by_scheme(names, scheme)
+        return cls(len(rules["forbidden"]), **rules, **options)
 
     def _domain(self, transitions: Tensor, mask: Tensor, parents: Tensor | None) -> Structured:
         if parents is not None:
             raise ValueError("a chain has no `parents`; use TreeCRF")
         return Chain(transitions, mask)
 
+    @torch.no_grad()
+    def decode(self, emissions: Tensor, mask: Tensor | None = None, **extras: Unpack[Extras]) -> Tensor:
+        """(B,T) the likeliest tags, with -1 at masked steps. Without terms, it can be exported to ONNX."""
+        if len(self.terms) or not _is_exporting():
+            return super().decode(emissions, mask, **extras)
+        dtype = working_dtype(emissions)
+        scores, *tables = (part.detach().clamp(min=IMPOSSIBLE) for part in (emissions.to(dtype), *self._tables(dtype)))
+        return exported_viterbi(scores, torch.ones_like(scores[..., 0]) > 0 if mask is None else mask.bool(), *tables)
 
-class TreeCRF(_StructuredCRF):
+    def topk(
+        self, emissions: Tensor, k: int, mask: Tensor | None = None, **extras: Unpack[Extras]
+    ) -> tuple[Tensor, Tensor]:
+        """The (B,k,T) likeliest tags, best first, and their (B,k) log-probabilities, which have gradients.
+
+        Masked steps get -1. Where a row has fewer than k allowed paths, the rest are all -1, with -inf.
+        """
+        with full_precision(emissions):
+            scores, domain = self._scores(emissions, mask, extras)
+            assert isinstance(domain, Chain)
+            with torch.no_grad():
+                paths, exist = domain.best_paths(scores, as_count(k, "k"))
+            totals = torch.stack([domain.score(scores, path) for path in paths.unbind(1)], 1)
+            log_probs = totals - domain.log_partition(scores)[:, None]
+            return paths.where(exist[..., None], -1), log_probs.where(exist, -torch.inf)
+
+
+class TreeCRF(StructuredCRF):
     """ChainCRF on trees: every method also takes `parents=`, (T,) or (B,T), with -1 for a root.
 
     Transitions go from parent to child. Roots get the start scores, and leaves the end scores.

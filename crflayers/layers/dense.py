@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..energies.base import Inputs, as_modules, bind
+from ..energies.base import Inputs, as_modules
+from ..energies.graph import bind_all
 from ..energies.problem import Problem
 from ..io.checkpoints import read_crf
 from ..io.settings import PRESETS, read_settings
@@ -238,4 +239,7 @@ class DenseCRF(Module):
     def _gather(self, logits: Logits, guide: Guide, filters: Sequence[Filter]) -> Problem:
         inputs = Inputs(self.compatibility.labels, guide.mask, None if guide.image is None else guide.image.mT)
         normalized = all(kernel.normalization != "none" for kernel in self.kernels)
-        return gather(logits, filters, [bind(term, inputs) for term in self.terms], normalized)
+        problem = gather(logits, filters, normalized)
+        mixes = [f.weighting.mix for f in filters if f.weighting.mix is not None]
+        problem.terms += bind_all(self.terms, inputs, problem.scores, mixes)
+        return problem

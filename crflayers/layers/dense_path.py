@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..energies.base import Term
 from ..energies.dense import DensePairwise
 from ..energies.problem import Problem
 from ..ops import rows
@@ -39,11 +38,11 @@ def _for_kept_labels(f: Filter, logits: Logits) -> Filter:
     return f.mixed_by(torch.nn.functional.pad(f.weighting.mix[logits.kept], (0, int(logits.rest_temperature > 0))))
 
 
-def gather(logits: Logits, filters: Sequence[Filter], terms: Sequence[Term] = (), normalized: bool = False) -> Problem:
+def gather(logits: Logits, filters: Sequence[Filter], normalized: bool = False) -> Problem:
     """The energy over rows. `filters` are mixed for all labels."""
     scores, marginals = rows.gather(*logits)
     pairwise = [DensePairwise([_for_kept_labels(f, logits) for f in filters], normalized)] if filters else []
-    return Problem(scores, [*pairwise, *terms], start=scores, start_marginals=marginals, dense=True)
+    return Problem(scores, pairwise, start=scores, start_marginals=marginals, dense=True)
 
 
 def outcome_of(state: State, skip: bool = False) -> Outcome:

@@ -50,13 +50,13 @@ def _in_pixels(sigma: Positive, name: str, guide: Guide) -> Tensor:
 class Kernel(Module):
     """`weight` is one number, one per class or one per pair of classes; positive to smooth.
 
-    `normalization` is that of the filters.
+    `normalization` is that of the filters. A subclass gives `build`, and `feature_count` if it uses the image.
     """
 
     weight: nn.Parameter
     _is_in_a_layer = _is_in_a_loss = False
 
-    def __init__(self, weight: Numbers, normalization: str) -> None:
+    def __init__(self, weight: Numbers = 1.0, normalization: str = "symmetric") -> None:
         super().__init__()
         values = as_start(weight)
         if values.shape[1:] not in ((), values.shape[:1]) or not holds(values.isfinite()):
@@ -73,6 +73,7 @@ class Kernel(Module):
         return None
 
     def build(self, guide: Guide) -> Filter:
+        """From `crflayers.ops.lattice_filter` or `grid_filter`, with `guide.mask`. The layer applies the weight."""
         raise NotImplementedError
 
     def extra_repr(self) -> str:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..domains.simplex import entropy, one_hot
 from ..energies.base import Inputs, bind
-from ..energies.graph import Factors
+from ..energies.graph import Factors, with_penalties
 from ..energies.problem import Problem
 from ..ops.definition import full_precision
 from ..ops.functional import working_dtype
@@ -20,7 +20,6 @@ from ..solvers.registry import SolverSpec, as_solver
 from ..solvers.restarts import best_restart, fuse, restart_noise
 
 ROUNDINGS = ("nearest", "bcd", "fuse")
-_PENALTY_MARGIN = 10.0
 
 
 class PairwiseMRF:
@@ -129,9 +128,7 @@ class PairwiseMRF:
         nodes, labels = unary.shape[-2:]
         factors = [Factors(self.edges, self._existing_pairs()), *(t for t in self.terms if isinstance(t, Factors))]
         batch = torch.broadcast_shapes(unary.shape[:-2], *(f.batch_shape for f in factors))
-        # Solvers see a forbidden combination as a penalty above anything that one node can gain.
-        spread = sum((f.spread(nodes) for f in factors), 2 * unary.nan_to_num(posinf=0).abs().amax(-1))
-        terms = [f.softened(spread.amax(-1) + _PENALTY_MARGIN, unary) for f in factors]
+        terms = with_penalties(factors, 2 * unary.nan_to_num(posinf=0).abs().amax(-1), unary)
         others = [bind(t, Inputs(labels)) for t in self.terms if not isinstance(t, Factors)]
         return Problem((-unary).clamp(min=IMPOSSIBLE).expand(*leading, *batch, nodes, labels), [*terms, *others])
 
@@ -171,6 +168,7 @@ def solve(
     *,
     restarts: int = 1,
     seed: int = 0,
+    start: str | None = None,
     rounding: str = "nearest",
     tolerance: float | None = None,
     trace: bool = False,
@@ -181,6 +179,7 @@ def solve(
     Args:
         solver: a name, a mapping such as {"name": "prox", "damping": 5}, or a Solver.
         restarts: how many starts run as one batch; the labels of least energy win. All but the first are random.
+        start: "unary" or "uniform" marginals. By default the unary's, but uniform for the DC solvers.
         rounding: "nearest", or "bcd" to descend one node at a time, which never raises the energy.
             "fuse" does so too, then takes from the other restarts every region where they are better.
         tolerance: stop once no marginal moves this much in an iteration.
@@ -192,10 +191,14 @@ def solve(
     restarts = as_count(restarts, "restarts")
     if rounding not in ROUNDINGS:
         raise ValueError(f"rounding must be one of {', '.join(ROUNDINGS)}; got {rounding!r}")
+    if start not in (None, "unary", "uniform"):
+        raise ValueError(f'start must be "unary" or "uniform"; got {start!r}')
     with full_precision(model.unary):
         problem = model._problem((restarts,) if restarts > 1 else ())
+        first = problem.scores.where(~problem.allowed(), 0) if start == "uniform" else problem.scores
+        problem.start = None if start is None else first
         if restarts > 1:
-            problem.start = problem.scores + restart_noise(problem.scores.shape, int(seed)).to(problem.scores)
+            problem.start = first + restart_noise(problem.scores.shape, int(seed)).to(problem.scores)
         solution = run(
             problem,
             as_solver(solver),

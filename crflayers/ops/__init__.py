@@ -1,6 +1,16 @@
 """Gaussian filters and the simplex projection, on the back ends `torch`, `native` and `triton`."""
 
 from .backends import use_backend
+from .filters import Filter, grid_filter, lattice_filter
 from .functional import exact_filter, gaussian_filter, permutohedral_filter, project_simplex
 
-__all__ = ["exact_filter", "gaussian_filter", "permutohedral_filter", "project_simplex", "use_backend"]
+__all__ = [
+    "Filter",
+    "exact_filter",
+    "gaussian_filter",
+    "grid_filter",
+    "lattice_filter",
+    "permutohedral_filter",
+    "project_simplex",
+    "use_backend",
+]

@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from . import reference
 
@@ -92,6 +93,16 @@ def run(function: str, like: Tensor, *arguments: Any) -> Any:
     except getattr(backend, "KernelFailure", ()) as error:
         failures[name] = str(error)
         return run(function, like, *arguments)
+
+
+def native_for(like: Tensor) -> ModuleType | None:
+    """For kernels that are no operators, and which nothing that traces or transforms torch's code can follow."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active():
+        return None
+    is_plain = type(like) in (Tensor, torch.nn.Parameter) and getattr(forward_ad, "_current_level", 0) < 0
+    is_wanted = (_override() or os.environ.get("CRFLAYERS_BACKEND") or "native") == "native"
+    backend = load("native") if is_plain and is_wanted and like.is_cpu and like.dtype == torch.float32 else None
+    return None if isinstance(backend, str) else backend
 
 
 def _scope(name: str, like: Tensor) -> AbstractContextManager[None]:

@@ -1,7 +1,8 @@
 """Solvers as objects, for when a name's defaults are not enough. docs/solvers.md says which to choose."""
 
+from ..energies.problem import Problem
 from .annealing import Annealing
-from .base import Solver
+from .base import Clock, Solver, State
 from .bethe import BetheAccelerated, BetheMD, BetheRDA
 from .cccp import ConcaveConvex
 from .dc import DCEigen, DCMax, DCMin
@@ -10,7 +11,7 @@ from .projected import ADMM, ConvexQP, Fista, MirrorDescent, ProjectedGradient
 from .proximal import Proximal, ProximalAdam, ProximalAdaptive, ProximalMomentum
 from .regularizers import Regularizer
 from .sequential import Sweep
-from .steps import ConstantLength, LearnedSteps
+from .steps import ConstantLength, LearnedSteps, Move, StepRule
 
 __all__ = [
     "ADMM",
@@ -18,6 +19,7 @@ __all__ = [
     "BetheAccelerated",
     "BetheMD",
     "BetheRDA",
+    "Clock",
     "ConcaveConvex",
     "ConstantLength",
     "ConvexFrankWolfe",
@@ -32,6 +34,8 @@ __all__ = [
     "LearnedSteps",
     "MeanField",
     "MirrorDescent",
+    "Move",
+    "Problem",
     "ProjectedGradient",
     "Proximal",
     "ProximalAdam",
@@ -39,5 +43,7 @@ __all__ = [
     "ProximalMomentum",
     "Regularizer",
     "Solver",
+    "State",
+    "StepRule",
     "Sweep",
 ]

@@ -1,7 +1,6 @@
 """Mean field annealing (Bilbro et al.)."""
 
 import torch
-from torch import Tensor
 
 from ..domains.base import per_model
 from ..domains.simplex import softmax
@@ -18,6 +17,8 @@ class Annealing(Solver):
     follows the model's scale. The random start of a restart would be forgotten at once; it acts as
     a random field instead, which fades during the first four fifths of the schedule.
     """
+
+    stops_early = False  # a hot model stands still without being solved
 
     def __init__(self, hot: float = 1.0, cold: float = 0.01, step: float = 0.8) -> None:
         super().__init__(Entropic())
@@ -39,6 +40,3 @@ class Annealing(Solver):
         temperature = critical * self.hot * (self.cold / self.hot) ** progress
         field = problem.field(x) + max(0, 1 - 1.25 * progress) ** 2 * critical * disorder
         return State(torch.lerp(x, softmax(field / temperature), self.size), None, state.memory)
-
-    def movement(self, before: State, after: State) -> Tensor:
-        return after.marginals.new_full((), torch.inf)  # a hot model stands still without being solved

@@ -11,12 +11,16 @@ from .regularizers import NoRegularizer, Regularizer
 
 
 class State(NamedTuple):
+    """An iterate. The marginals are (..., nodes, labels), and so are the scores."""
+
     marginals: Tensor
     scores: Tensor | None = None  # if set, the marginals are the domain's marginals of these
     memory: tuple[Tensor, ...] = ()  # whatever else the solver carries
 
 
 class Clock(NamedTuple):
+    """Where a step stands in the loop."""
+
     step: int  # from zero
     steps: int
     scores_suffice: bool = False  # whether nobody reads the last state's marginals if it has scores
@@ -43,6 +47,8 @@ class Solver(Module):
     """Whether marginals can be exactly zero, where cross-entropy has no gradient."""
     keeps_little = False
     """Whether autograd keeps at most two tensors of the marginals' size per step."""
+    stops_early = True
+    """Whether a tolerance may end the loop."""
     needs_sparse_graph = ""
     """Why the solver cannot run on a dense CRF, if it cannot."""
 
@@ -65,9 +71,15 @@ class Solver(Module):
         return problem
 
     def init(self, problem: Problem) -> State:
+        """The state before the first step: by default the softmax of the scores, and no memory."""
         return State(*problem.initial())
 
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
+        """The next state, from differentiable operations and with nothing changed in place.
+
+        `problem.field(state.marginals)` is minus the energy's gradient. The backward pass may repeat a step, so all
+        that changes between steps belongs in `State.memory`.
+        """
         raise NotImplementedError
 
     def shortcuts(self, like: Tensor) -> Shortcuts | None:

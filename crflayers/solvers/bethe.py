@@ -59,11 +59,17 @@ class BetheAccelerated(_Bethe):
 
     With c = 2/(t + 1): ḡ ← ḡ + c(∇L(μ + c(ν − μ)) − ḡ);  ν = oracle(θ − t(t + 1)/(4·smoothness + t(t + 1)) · ḡ);
     μ ← μ + c(ν − μ). The result is ν, which has scores; μ has the same limit.
+
+    Args:
+        shrink_scores: scale all of θ − ḡ by that factor, as the paper's Algorithm 5 does. The first iterates are
+            then drawn towards equal scores, and not towards the model without its terms. A chain's transitions stay.
     """
 
-    def __init__(self, smoothness: float = 1.0) -> None:
+    shrink_scores = False
+
+    def __init__(self, smoothness: float = 1.0, shrink_scores: bool = False) -> None:
         super().__init__()
-        self.smoothness = _checked(smoothness, "smoothness")
+        self.smoothness, self.shrink_scores = _checked(smoothness, "smoothness"), shrink_scores
 
     def init(self, problem: Problem) -> State:
         nu, scores = problem.initial()
@@ -73,6 +79,8 @@ class BetheAccelerated(_Bethe):
         t, (mu, mean_gradient) = clock.step + 1, state.memory
         c = 2 / (t + 1)
         mean_gradient = torch.lerp(mean_gradient, problem.term_gradient(torch.lerp(mu, state.marginals, c)), c)
-        scores = problem.scores - t * (t + 1) / (4 * self.smoothness + t * (t + 1)) * mean_gradient
+        trust = t * (t + 1) / (4 * self.smoothness + t * (t + 1))
+        own = problem.scores.where(~problem.allowed(), trust * problem.scores) if self.shrink_scores else problem.scores
+        scores = own - trust * mean_gradient
         nu = problem.domain.marginals(scores)
         return State(nu, scores, (torch.lerp(mu, nu, c), mean_gradient))

@@ -1,5 +1,6 @@
 """The one loop that runs every solver, and what it returns."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from .sequential import round_by_descent
 from .steps import Move
 
 _BLOCK = 3
+_TOLERANCE = 1e-4
 
 
 class Trace(NamedTuple):
@@ -36,8 +38,10 @@ class Solution:
         marginals: (..., nodes, labels); from DenseCRF, shaped like the logits.
         labels: the rounded marginals.
         energy: the energy of `labels`.
-        free_energy: E(marginals) − H(marginals), so that −free_energy ≤ log Z.
+        free_energy: E(marginals) − H(marginals). docs/energies.md says when −free_energy ≤ log Z.
         iterations: how many ran.
+        movement: the most that any marginal of the batch moved in the last iteration; infinite if none ran.
+        tolerance: what `converged` compares that with.
     """
 
     marginals: Tensor
@@ -46,6 +50,13 @@ class Solution:
     free_energy: Tensor
     iterations: int
     trace: Trace | None = None
+    movement: Tensor | float = math.inf
+    tolerance: float = _TOLERANCE
+
+    @property
+    def converged(self) -> bool:
+        """Whether the last iteration moved no marginal by the tolerance that was given, or else by 10⁻⁴."""
+        return bool(self.movement < self.tolerance)
 
 
 def _as_state(tensors: tuple) -> State:
@@ -62,13 +73,14 @@ def iterate(
     owner: nn.Module | None = None,
     scores_suffice: bool = False,
     watch: Callable[[Problem, State | None, State], bool] | None = None,
+    at_last_step: Callable[[State, State], None] | None = None,
 ) -> State:
     """Runs the solver. `watch(problem, before, after)` sees every state, and stops the loop by returning True.
 
     With `recompute`, autograd keeps O(log iterations) states and repeats the steps between them.
     Without it, dense solvers that would keep many tensors per step still repeat them in short blocks.
     `owner` holds the parameters that the steps read, if the solver does not. With `scores_suffice`,
-    a last state that has scores may have stale marginals.
+    a last state that has scores may have stale marginals. `at_last_step(before, after)` may be called more than once.
     """
     solver.check(problem)
     problem, holder = solver.relax(problem), solver if owner is None else owner
@@ -77,7 +89,10 @@ def iterate(
         state = _as_state(tensors)
         for step in range(begin, end):
             before, state = state, solver.step(problem, state, Clock(step, iterations, scores_suffice))
-            if watch is not None and watch(problem, before, state):
+            stops = watch is not None and watch(problem, before, state)
+            if at_last_step is not None and (stops or step == iterations - 1):
+                at_last_step(before, state)
+            if stops:
                 break
         return state.marginals, state.scores, *state.memory
 
@@ -130,6 +145,11 @@ def run(
     """Iterates until no marginal moves by `tolerance`, rounds (by BCD with `descend`), and evaluates."""
     rows: list[Trace] = []
     steps = 0
+    movements: list[Tensor | float] = [math.inf if problem.terms else 0.0]
+
+    @torch.no_grad()
+    def movement(before: State, after: State) -> Tensor | float:
+        return solver.movement(before, after) if after.marginals.numel() > 0 else 0.0
 
     def watch(relaxed: Problem, before: State | None, after: State) -> bool:
         nonlocal steps
@@ -140,16 +160,28 @@ def run(
         steps += 1
         if on_step is not None:
             on_step()
-        return tolerance is not None and (
-            after.marginals.numel() == 0 or bool(solver.movement(before, after) < tolerance)
-        )
+        return tolerance is not None and solver.stops_early and bool(movement(before, after) < tolerance)
 
     watched = trace or tolerance is not None or on_step is not None
     iterations = as_count(iterations, "iterations", 0)
-    state = iterate(problem, solver, iterations, recompute=recompute, owner=owner, watch=watch if watched else None)
+    state = iterate(
+        problem,
+        solver,
+        iterations,
+        recompute=recompute,
+        owner=owner,
+        watch=watch if watched else None,
+        at_last_step=lambda before, after: movements.append(movement(before, after)),
+    )
     x = state.marginals
     labels = round_by_descent(problem, x) if descend else problem.domain.decode(x, state.scores)
-    columns = Trace(*(torch.stack(column) for column in zip(*rows, strict=True))) if trace else None
     return Solution(
-        x, labels, problem.energy(labels), _free_energy(problem, state), steps if watched else iterations, columns
+        x,
+        labels,
+        problem.energy(labels),
+        _free_energy(problem, state),
+        steps if watched else iterations,
+        Trace(*(torch.stack(column) for column in zip(*rows, strict=True))) if trace else None,
+        movements[-1],
+        tolerance or _TOLERANCE,
     )

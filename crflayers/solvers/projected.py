@@ -93,15 +93,16 @@ class ADMM(Solver):
     Args:
         penalty: ρ. The default is half the largest eigenvalue of P, and at least 1.
         half_steps: count the updates of x and of z as an iteration each, as the Frank-Wolfe paper does.
+        split_unary: false puts all of u with x, as that paper does, which is the same as starting at y = u/2.
     """
 
-    exact_zeros = True
+    exact_zeros = split_unary = True
 
-    def __init__(self, penalty: float | None = None, half_steps: bool = False) -> None:
+    def __init__(self, penalty: float | None = None, half_steps: bool = False, split_unary: bool = True) -> None:
         super().__init__()
         if penalty is not None and not 0 < penalty < math.inf:
             raise ValueError(f"penalty must be positive, got {penalty}")
-        self.penalty, self.half_steps = penalty, half_steps
+        self.penalty, self.half_steps, self.split_unary = penalty, half_steps, split_unary
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -110,7 +111,8 @@ class ADMM(Solver):
     def init(self, problem: Problem) -> State:
         x, scores = problem.initial()
         rho = (eigenvalue_range(problem)[1] / 2).clamp(min=1) if self.penalty is None else x.new_full((), self.penalty)
-        return State(x, scores, (x, torch.zeros_like(x), rho[..., None, None]))
+        y = torch.zeros_like(x) if self.split_unary else -0.5 * problem.scores.where(problem.allowed(), 0)
+        return State(x, scores, (x, y, rho[..., None, None]))
 
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
         z, y, rho = state.memory

@@ -21,9 +21,19 @@ def _decay(value: float, name: str) -> float:
     return value
 
 
-def _average(mean: Tensor, sample: Tensor, decay: float, clock: Clock) -> Tensor:
-    """An exponential average with ADAM's bias correction: the first sample has all the weight."""
-    return torch.lerp(mean, sample, (1 - decay) / (1 - decay ** (clock.step + 1)))
+def _average(mean: Tensor, sample: Tensor, decay: float, clock: Clock, is_corrected: bool) -> Tensor:
+    """An exponential average. With ADAM's bias correction, the first sample has all the weight."""
+    return torch.lerp(mean, sample, (1 - decay) / (1 - decay ** (clock.step + 1)) if is_corrected else 1 - decay)
+
+
+def _doubt(x: Tensor) -> Tensor:
+    """x₀x₁ at each node, and its like for more than two labels."""
+    return (1 - x.square().sum(-1, keepdim=True)) / 2
+
+
+def _first_mean(problem: Problem) -> Tensor:
+    """Zero, but a forbidden label stays so."""
+    return problem.scores.where(~problem.allowed(), 0)
 
 
 class Proximal(Solver):
@@ -68,41 +78,58 @@ class ProximalAdaptive(Proximal):
 
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
         x = state.marginals
-        doubt = (1 - x.square().sum(-1, keepdim=True)) / 2
-        return self._moved(state, problem.field(x), state.memory[0] * doubt, state.memory)
+        return self._moved(state, problem.field(x), state.memory[0] * _doubt(x), state.memory)
 
 
 class ProximalMomentum(Proximal):
-    """A fixed d, towards a running average of the targets."""
+    """Towards a running average m of the targets.
+
+    The paper's form (Eq. 20 and §4.1) is `bias_correction=False, adaptive=True`. It needs hundreds of iterations.
+
+    Args:
+        bias_correction: start m at the first target, as ADAM does, and not at zero.
+        adaptive: scale d at each node as `ProximalAdaptive` does.
+    """
+
+    bias_correction, adaptive = True, False
 
     def __init__(
         self,
         damping: float | None = None,
         momentum: float = 0.95,
         *,
+        bias_correction: bool = True,
+        adaptive: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(damping, device=device, dtype=dtype)
-        self.momentum = _decay(momentum, "momentum")
+        self.momentum, self.bias_correction, self.adaptive = _decay(momentum, "momentum"), bias_correction, adaptive
 
     def init(self, problem: Problem) -> State:
         state = super().init(problem)
-        return state._replace(memory=(*state.memory, problem.scores))
+        return state._replace(memory=(*state.memory, _first_mean(problem)))
 
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
-        damping, mean = state.memory
-        mean = _average(mean, problem.field(state.marginals), self.momentum, clock)
-        return self._moved(state, mean, damping, (damping, mean))
+        x, (damping, mean) = state.marginals, state.memory
+        mean = _average(mean, problem.field(x), self.momentum, clock, self.bias_correction)
+        return self._moved(state, mean, damping * _doubt(x) if self.adaptive else damping, (damping, mean))
 
 
 class ProximalAdam(Proximal):
-    """d·√v for each label, where v averages the squared natural gradient θ* − θ; with momentum.
+    """θ ← θ + (m − θ)/(1 + d·√v) for each label, where m averages the targets and v the square of θ* − θ.
 
-    Both averages follow ADAM's convention and bias correction, so five iterations already work.
-    The paper's d·√v − 1 lets a step overshoot its target; without the −1 it never does. Scores are
-    free up to a constant per node, which is fixed by giving them mean zero under x.
+    Scores are free up to a constant per node, which is fixed by giving differences mean zero under x. The defaults
+    make five iterations work. The paper's form (Eq. 20, 22 and 23) is `momentum=0.99, variance_decay=0.001,
+    bias_correction=False, overshoot=True`.
+
+    Args:
+        variance_decay: the weight of the old v. The paper's γ₂ is that of the new term.
+        bias_correction: start both averages at their first samples, as ADAM does, and not at m = 0 and v = 1.
+        overshoot: divide by d·√v alone, so that a step can pass its target.
     """
+
+    bias_correction, overshoot = True, False
 
     def __init__(
         self,
@@ -110,15 +137,20 @@ class ProximalAdam(Proximal):
         momentum: float = 0.9,
         variance_decay: float = 0.999,
         *,
+        bias_correction: bool = True,
+        overshoot: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(damping, device=device, dtype=dtype)
         self.momentum, self.variance_decay = _decay(momentum, "momentum"), _decay(variance_decay, "variance_decay")
+        self.bias_correction, self.overshoot = bias_correction, overshoot
 
     def init(self, problem: Problem) -> State:
         x, scores = problem.initial()
-        return State(x, scores, (scores, torch.zeros_like(x)))
+        if self.bias_correction:
+            return State(x, scores, (scores, torch.zeros_like(x)))
+        return State(x, scores, (_first_mean(problem), torch.ones_like(x)))
 
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
         x, scores, (mean, variance) = state
@@ -127,8 +159,11 @@ class ProximalAdam(Proximal):
         def centred(difference: Tensor) -> Tensor:
             return difference - (x * difference).sum(-1, keepdim=True)
 
-        target = problem.field(x)
-        mean = _average(mean, target, self.momentum, clock)
-        variance = _average(variance, centred(target - scores).square(), self.variance_decay, clock)
-        scores = scores + centred(mean - scores) / (1 + self.damping(x) * (variance + 1e-8).sqrt())
+        target, is_corrected = problem.field(x), self.bias_correction
+        mean = _average(mean, target, self.momentum, clock, is_corrected)
+        variance = _average(variance, centred(target - scores).square(), self.variance_decay, clock, is_corrected)
+        damping = self.damping(x) * (variance + 1e-8).sqrt()
+        scores = scores + centred(mean - scores) / (damping if self.overshoot else 1 + damping)
+        if self.overshoot:
+            scores = scores.where(problem.allowed(), problem.scores)
         return State(softmax(scores), scores, (mean, variance))

@@ -1,6 +1,7 @@
 """Random restarts, which run as one more leading batch axis, and ways to end with one answer."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -35,7 +36,7 @@ def best_restart(solution: Solution) -> Solution:
     marginals, labels, energy, free_energy = map(
         pick, (solution.marginals, solution.labels, solution.energy, solution.free_energy)
     )
-    return Solution(marginals, labels, energy, free_energy, solution.iterations, trace)
+    return replace(solution, marginals=marginals, labels=labels, energy=energy, free_energy=free_energy, trace=trace)
 
 
 def _regions(differs: Tensor, factors: Sequence[Factors]) -> Tensor:

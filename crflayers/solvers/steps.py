@@ -31,6 +31,8 @@ class Move(NamedTuple):
 
 
 class StepRule(Module):
+    """Frank-Wolfe's choice of α. A subclass gives `scheduled` or `measured`."""
+
     def scheduled(self, step: int, like: Tensor) -> Tensor | float | None:
         """The size if it depends on the iteration alone, which lets the update run as one operator."""
         return None

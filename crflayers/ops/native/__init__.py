@@ -15,11 +15,12 @@ from . import buffers, history
 from . import library as c
 from .addresses import Addresses
 from .buffers import empty
+from .chains import chain_sum_product, chain_viterbi
 from .history import following_changes
 
 description = f"C++ kernels for {c.instruction_set}"
 
-__all__ = ["following_changes"]
+__all__ = ["chain_sum_product", "chain_viterbi", "following_changes"]
 
 
 @contextmanager

@@ -63,6 +63,10 @@ class Outcome(ctypes.Structure):
     _fields_ = (("rows", c_void_p), *_fields(c_int64, "are_scores skip"))
 
 
+class Chains(ctypes.Structure):
+    _fields_ = _fields(c_void_p, "scores transitions lengths") + _fields(c_int64, "batch steps labels")
+
+
 def _open(instruction_set: str) -> ctypes.CDLL | None:
     folder = Path(os.environ.get("CRFLAYERS_NATIVE_DIR") or Path(__file__).parent)
     return next((ctypes.CDLL(str(path)) for path in folder.glob(f"_{instruction_set}.*so")), None)

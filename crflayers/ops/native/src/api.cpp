@@ -1,6 +1,7 @@
 // The C interface that crflayers/ops/native/library.py calls. It knows neither Python nor torch.
 // Functions return 0, or 1 when memory ran out.
 #include "build.h"
+#include "chain.h"
 #include "changes.h"
 #include "gather.h"
 #include "geometry.h"
@@ -116,4 +117,12 @@ EXPORT int crf_scatter_adjoint(const Logits* logits, const Outcome* outcome, con
 
 EXPORT int crf_scatter_labels(const Logits* logits, const Outcome* outcome, i64* out, int threads) {
   return guarded([&] { scatter_labels(*logits, *outcome, threads, out); });
+}
+
+EXPORT int crf_chain_sum_product(const Chains* chains, float* log_z, float* marginals, float* counts, int threads) {
+  return guarded([&] { chain_sum_product(*chains, threads, log_z, marginals, counts); });
+}
+
+EXPORT int crf_chain_viterbi(const Chains* chains, i64* paths, int threads) {
+  return guarded([&] { chain_viterbi(*chains, threads, paths); });
 }
