@@ -31,12 +31,18 @@ def _norm(v: Tensor) -> Tensor:
 
 
 def _power_iteration(product: Callable[[Tensor], Tensor], start: Tensor, shift: Tensor) -> Tensor:
-    """The eigenvalue of largest magnitude of product + shift·I, without its sign."""
-    v, size = start, _norm(start)
+    """The eigenvalue of largest magnitude of product + shift·I, without its sign.
+
+    A momentum of a quarter of the estimate's square makes the iterates Chebyshev polynomials, which part close
+    eigenvalues in the square root of the steps.
+    """
+    v, before = start / per_model(_norm(start)), torch.zeros_like(start)
     for _ in range(POWER_ITERATIONS):
-        v = v / per_model(size)
-        v = product(v) + per_model(shift) * v
-        size = _norm(v)
+        image = product(v) + per_model(shift) * v
+        size = _norm(image)
+        ahead = image - per_model(size.square() / 4) * before
+        length = per_model(_norm(ahead))
+        v, before = ahead / length, v / length
     return size
 
 

@@ -56,13 +56,21 @@ class Kernel(Module):
     weight: nn.Parameter
     _is_in_a_layer = _is_in_a_loss = False
 
-    def __init__(self, weight: Numbers = 1.0, normalization: str = "symmetric") -> None:
+    def __init__(
+        self,
+        weight: Numbers = 1.0,
+        normalization: str = "symmetric",
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
         super().__init__()
         values = as_start(weight)
         if values.shape[1:] not in ((), values.shape[:1]) or not holds(values.isfinite()):
             raise ValueError(f"weight must be a finite number, one per class, or a square matrix; got {weight!r}")
         self._register("weight", values, learn=True)
         self.normalization = check_normalization(normalization)
+        self._place(device, dtype)
 
     def feature_count(self, axes: int, channels: int) -> int:
         """How many features its lattice has; zero if it has none."""

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from crflayers import DenseCRF, gaussian_filter, permutohedral_filter, project_simplex, use_backend
+from crflayers.domains.chain import Chain
 from crflayers.ops import native, reference
 from crflayers.ops.filters import apply_filters, grid_filter, lattice_filter
 from crflayers.ops.structures import PROJECTION, Message, Weighting
@@ -187,3 +188,15 @@ def test_the_same_bits_on_any_number_of_threads(threads, preset):
     assert all(torch.equal(results[0], other) for other in results[1:])
     with use_backend("torch"), torch.no_grad():
         close(results[0].exp(), crf(logits, image).exp(), 2e-3)
+
+
+@given(st.integers(0, 3), st.integers(1, 9), st.integers(1, 19), st.sampled_from([1, 400]))
+def test_chains(batch, steps, labels, spread):
+    scores, transitions = spread * torch.randn(batch, steps, labels), spread * torch.randn(labels, labels)
+    lengths = torch.randint(steps + 1, (batch,))
+    chain = Chain(transitions.double(), torch.arange(steps) < lengths[:, None])
+    log_z, marginals, counts = native.chain_sum_product(scores, transitions, lengths, True)
+    nodes, edges = chain.sum_product(scores.double(), True)
+    for found, expected in ((log_z, chain.log_partition(scores.double())), (marginals, nodes), (counts, edges.sum(1))):
+        close(found, expected)
+    assert torch.equal(native.chain_viterbi(scores, transitions, lengths), chain.viterbi(scores.double()))

@@ -103,11 +103,11 @@ def test_line_searches_allow_for_the_lattices_asymmetry(solver):
 
 
 def test_power_iteration_brackets_the_spectrum():
-    for _ in range(5):
+    for _ in range(40):
         model = random_mrf(8)
         spectrum, (lowest, highest) = tangent_spectrum(model), eigenvalue_range(model._problem())
-        assert 0.95 < lowest / spectrum[0] < 1.05
-        assert 0.95 < highest / spectrum[-1] < 1.05
+        assert 1 <= lowest / spectrum[0] < 1.05
+        assert 1 <= highest / spectrum[-1] < 1.05
 
 
 def test_parallel_mean_field_oscillates_where_prox_converges():
@@ -121,6 +121,16 @@ def test_parallel_mean_field_oscillates_where_prox_converges():
     assert solution.trace.gap[-1] < 1e-9
     assert solution.trace.free_energy.diff().max() < 1e-12
     assert solution.labels.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("options", [{}, {"tolerance": 1e-7}, {"trace": True}, {"restarts": 2}], ids=str)
+def test_a_solution_says_whether_it_converged(options):
+    repulsive = PairwiseMRF(torch.tensor([[0, 0.2], [0, 0.1]]).double(), [[0], [1]], 6 * torch.eye(2))
+    runs = ("mf", 300), ("prox", 0), ("prox", 3), ("prox", 300), ("anneal", 300)
+    assert [solve(repulsive, *run, **options).converged for run in runs] == [False, False, False, True, True]
+    before, after = (solve(repulsive, "prox", steps) for steps in (2, 3))
+    close(after.movement, (after.marginals - before.marginals).abs().max())
+    assert solve(repulsive, "anneal", 50, tolerance=0.5).iterations == 50
 
 
 def test_bcd_rounding_never_raises_the_energy():
