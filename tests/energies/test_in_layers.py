@@ -48,7 +48,7 @@ def test_a_term_acts_trains_casts_and_is_stored(kind, name):
     output = layer(scores)
     assert output.isfinite().all() and output.dtype == torch.float32
     assert (output - Layer(kind, [])(scores)).abs().max() > 1e-3
-    own = [term.tables] if "factors" in name and name != "factors" else list(getattr(term, "parameters", list)())
+    own = [term.tables] if name.endswith(" factors") else list(getattr(term, "parameters", list)())
     assert {id(p) for p in own} <= {id(p) for p in layer.parameters()}
     for parameter, gradient in zip(
         own, torch.autograd.grad(output.exp()[..., 0].sum(), own) if own else (), strict=True

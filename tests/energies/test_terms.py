@@ -30,6 +30,7 @@ WORDS = [[0, 1, 2, 0], [2, 2, 1, 1], [1, 0]]
 SCOPES = torch.tensor([[0, 1], [2, 3], [3, 0]])
 TERMS = {
     "factors": lambda: Factors(SCOPES, torch.randn(2, 3, 3, 3).double()),
+    "factors over fewer labels": lambda: Factors(SCOPES[:2], torch.randn(2, 2, 3).double()),
     "co-occurrence": lambda: CoOccurrence(torch.randn(3, 3)),
     "measurements": lambda: LinearMeasurements(torch.randn(4, 3)),
     "by position": lambda: LinearMeasurements(torch.randn(2, 4, 3), [0, 1]),
@@ -84,6 +85,26 @@ def test_values_on_labellings():
         (x.sum(1)[:, None] - torch.tensor([[2, 1, 1], [0, 2, 2], [1, 1, 0]])).abs().sum(-1).amin(-1),
     )
     close(value(LinearMeasurements([[1, 0, 0]], 2)), torch.tensor([1.5, 0.5, 0, 0, 0])[(states == 0).sum(1)])
+
+
+def test_values_on_marginals():
+    x, mask = torch.randn(1, 4, 3).softmax(-1), torch.tensor([[1, 1, 1, 0]]).bool()
+    real, counts, cost = x[0, :3], 5 * torch.rand(4, 3), torch.randn(3, 3)
+
+    def value(term):
+        return bind(term, Inputs(3, mask)).value(x)[0]
+
+    outside = [max(low - s, s - high, 0) for s, low, high in zip(real.mean(0), (0.6, 0, 0), (1, 0.1, 1), strict=True)]
+    close(value(AreaPrior([0.6, 0, 0], [1, 0.1, 1], weight=7)), 7 * 3 / 2 * sum(d**2 for d in outside))
+    close(value(CoOccurrence(cost)), real.sum(0) @ cost @ real.sum(0) / 6)
+    likelihood = torch.distributions.Poisson(0.5 * 10 * real + 0.2, validate_args=False).log_prob(counts[:3])
+    constant = (0.2 + torch.lgamma(counts[:3] + 1)).sum()
+    close(value(PoissonCounts(counts, 10, rate=0.5, background=0.2)), (-likelihood.sum() - constant) / 10)
+    close(value(NearestWord([[2, 0, 1], [0, 0]])), (real - torch.eye(3)[[2, 0, 1]]).abs().sum())
+    close(value(LinearMeasurements([[1, 0, 0]], real[:, 0].sum() + 0.6)), 0.6**2 / 2)
+    edges, table = torch.rand(1, 4, 9), torch.randn(1, 3, 3)
+    with_edges = bind(LinearMeasurements([[1, 0, 0]], 99, edges=table), Inputs(3)).value(torch.cat([x, edges], -1))
+    close(with_edges[0], 98.5 - x[0, :, 0].sum() - edges.sum(1)[0] @ table.flatten())
 
 
 def test_higher_order_factors_keep_the_bound_and_the_sweeps_descent():

@@ -26,6 +26,7 @@ CASES = [
         for step in (None, 1.0, 0.3, "diminishing", "adaptive", "length")
     ),
     ("l2fw", {"regularization": 2.5}, partial(o.frank_wolfe, kind="euclidean", weight=2.5, step="line_search")),
+    ("l2fw", {"regularization": 2.5, "step": "adaptive"}, lambda m: o.frank_wolfe(m, "euclidean", 2.5, "adaptive")),
     ("convex_fw", {}, lambda m: o.frank_wolfe(m.convexified(), "none", step="line_search")),
     ("convex_qp", {}, lambda m: o.fista(m.convexified())),
     ("cccp", {}, o.cccp),

@@ -7,6 +7,7 @@ import torch
 
 from crflayers import BilateralKernel, DenseCRF, PairwiseMRF, solve, solvers
 from crflayers.domains.simplex import entropy
+from crflayers.energies import CoOccurrence
 from crflayers.energies.spectrum import eigenvalue_range
 from crflayers.solvers.loop import iterate
 from crflayers.solvers.registry import SOLVERS, as_solver
@@ -158,6 +159,7 @@ def test_step_sizes(step, size):
     model = random_mrf()
     x, after = (solve(model, solvers.MeanField(step), n).marginals for n in (1, 2))
     direction = model._problem().field(x).softmax(-1) - x
+    assert solvers.LearnedSteps(2, 0.4).scheduled(7, x).item() == pytest.approx(0.4)
     close(after, x + (size or 0.01 / direction.norm()) * direction)
 
 
@@ -185,6 +187,13 @@ def test_annealing_scales_with_the_model_and_leaves_a_symmetric_saddle():
     model = random_mrf(8)
     scaled = PairwiseMRF(1000 * model.unary, model.edges, 1000 * model.pairwise)
     close(solve(scaled, "anneal").marginals, solve(model, "anneal").marginals, 1e-4)
+    convex = (
+        PairwiseMRF(
+            scale * model.unary, model.edges, 0 * model.pairwise, terms=[CoOccurrence(scale * 9 * torch.eye(3))]
+        )
+        for scale in (1, 1000)
+    )
+    close(*(solve(one, "anneal", 3).marginals for one in convex), 1e-3)
     ring = torch.stack([torch.arange(8), torch.arange(1, 9) % 8])
     assert solve(PairwiseMRF(torch.zeros(8, 2), ring, torch.eye(2)), "anneal").energy == 0
 
