@@ -22,6 +22,8 @@ class Problem:
             is concave or nearly so, which makes full steps safe.
     """
 
+    noise: Tensor | float = 0.0  # what a restart added to the start
+
     def __init__(
         self,
         scores: Tensor,

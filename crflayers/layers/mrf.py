@@ -198,7 +198,8 @@ def solve(
         first = problem.scores.where(~problem.allowed(), 0) if start == "uniform" else problem.scores
         problem.start = None if start is None else first
         if restarts > 1:
-            problem.start = first + restart_noise(problem.scores.shape, int(seed)).to(problem.scores)
+            problem.noise = restart_noise(problem.scores.shape, int(seed)).to(problem.scores)
+            problem.start = first + problem.noise
         solution = run(
             problem,
             as_solver(solver),

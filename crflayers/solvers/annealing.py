@@ -31,7 +31,7 @@ class Annealing(Solver):
         lowest, highest = eigenvalue_range(problem)
         critical = per_model(torch.maximum(-lowest, 0.1 * highest) / 2 + 1e-6)
         # Without the fixed part, a symmetric model would stay on its saddle point for ever.
-        disorder = 0.1 * (scores - problem.scores) + (0 if problem.dense else 1e-3 * scattered_signs(x))
+        disorder = 0.1 * problem.noise + (x.new_zeros(()) if problem.dense else 1e-3 * scattered_signs(x))
         return State(x, scores, (critical, disorder))
 
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
