@@ -32,7 +32,9 @@ def never_together() -> Tensor:
 @torch.no_grad()
 def main(images: int | None) -> None:
     prior = [CoOccurrence(WEIGHT * never_together())]
-    runs = [(f"{name}, no prior", name, []) for name in WITHOUT] + [(name, name, prior) for name in WITH]
+    runs: list[tuple[str, str, list]] = [(f"{name}, no prior", name, []) for name in WITHOUT] + [
+        (name, name, prior) for name in WITH
+    ]
     layers = [
         DenseCRF.from_preset("deeplab", 21, solver=SOLVERS[s], iterations=ITERATIONS, terms=t) for _, s, t in runs
     ]

@@ -80,7 +80,7 @@ def energies(images: int | None, output: Path) -> None:
     print_table(["λ", *LAMBDAS], ([name, *row.tolist()] for name, row in zip(("eFW", "ℓ2FW"), finals, strict=True)))
 
 
-def one_epoch(crf: DenseCRF, optimizer: torch.optim.Optimizer, examples: list[tuple[Tensor, ...]]) -> None:
+def one_epoch(crf: DenseCRF, optimizer: torch.optim.Optimizer, examples: list[Any]) -> None:
     for index in torch.randperm(len(examples)).tolist():
         logits, image, truth = examples[index]
         optimizer.zero_grad()

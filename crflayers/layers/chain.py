@@ -33,7 +33,7 @@ class ChainCRF(StructuredCRF):
 
         By default the names tell the scheme. BILOU and BMES count as BIOES. `options` go to the constructor.
         """
-        rules = forbidden_by_scheme(names, scheme)
+        rules: dict[str, Any] = forbidden_by_scheme(names, scheme)
         return cls(len(rules["forbidden"]), **rules, **options)
 
     def _domain(self, transitions: Tensor, mask: Tensor, parents: Tensor | None) -> Structured:

@@ -1,5 +1,6 @@
 """Pairs the files of images with those of their predictions and true masks."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path, PurePosixPath
@@ -64,7 +65,11 @@ def _without_bystanders(photos: dict[str, Path], predictions: Mapping[str, Path]
     """Beside images at the top, a subfolder in which nothing has a prediction holds something else."""
     used = {name.partition("/")[0] for name in predictions if "/" in name}
     has_top = any("/" not in name for name in predictions)
-    return [name for name in photos if not has_top or "/" not in name or name.partition("/")[0] in used]
+    kept = [name for name in photos if not has_top or "/" not in name or name.partition("/")[0] in used]
+    if len(kept) < len(photos):
+        example = photos[min(photos.keys() - set(kept))]
+        warnings.warn(f"subfolders without any prediction are left out, such as {example.parent}", stacklevel=2)
+    return kept
 
 
 def _stems(paths: list[Path], folder: Path) -> dict[str, Path]:

@@ -193,7 +193,7 @@ def test_annealing_scales_with_the_model_and_leaves_a_symmetric_saddle():
         )
         for scale in (1, 1000)
     )
-    close(*(solve(one, "anneal", 3, start="uniform").marginals for one in convex), 1e-3)
+    close(*(solve(one, solvers.Annealing(9, 9), 3, start="uniform").marginals for one in convex), 1e-3)
     ring = torch.stack([torch.arange(8), torch.arange(1, 9) % 8])
     assert solve(PairwiseMRF(torch.zeros(8, 2), ring, torch.eye(2)), "anneal").energy == 0
 

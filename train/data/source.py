@@ -115,7 +115,7 @@ class Source:
         if photo.axes == "YXC" and self._needs_turning(sample, size, None if labels is None else labels.shape):
             photo = photo.upright()
         image = as_photograph(photo, self.config.get("image_range"), sample.image)
-        return np.require(image, requirements="CW"), labels
+        return np.require(image, requirements=["C", "W"]), labels
 
     def check(self, sample: Sample) -> np.ndarray:
         """Raises what `load` would, in less time. Returns the labels."""
