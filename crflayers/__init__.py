@@ -3,7 +3,9 @@
 import sys
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from . import _moved as _moved
+
+__version__ = "0.2.0"
 
 
 def _is_imported_for_the_command() -> bool:

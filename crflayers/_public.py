@@ -1,18 +1,18 @@
 """The names of the top-level package."""
 
 from . import energies, solvers
+from .graphs.mrf import PairwiseMRF, solve
+from .graphs.uai import read_uai
 from .layers.chain import ChainCRF, TreeCRF
-from .layers.dense import DenseCRF
-from .layers.kernels import BilateralKernel, FeatureKernel, Guide, Kernel, SpatialKernel
-from .layers.loss import DenseCRFLoss
-from .layers.mrf import PairwiseMRF, solve
+from .layers.dense.kernels import BilateralKernel, FeatureKernel, Guide, Kernel, SpatialKernel
+from .layers.dense.layer import DenseCRF
+from .layers.dense.loss import DenseCRFLoss
+from .layers.dense.unaries import logits_by_distance, logits_from_labels
 from .layers.restoration import GNC, PiecewiseConstantMFA, WeakMembraneMFA
-from .layers.unaries import logits_by_distance, logits_from_labels
 from .ops import gaussian_filter, permutohedral_filter, project_simplex, use_backend
 from .parameters import make_shardable
+from .refinement.refine import refine
 from .solvers.loop import Solution
-from .tools.refine import refine
-from .uai import read_uai
 
 __all__ = [
     "GNC",

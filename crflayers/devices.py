@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
 
 _LIMITED = {"mps"}  # no float64, and wrong sorts and remainders of large integers in some releases
 
@@ -13,6 +14,11 @@ def usable_device(name: str) -> torch.device:
         return torch.zeros(1, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"device {name!r} is not available: {str(error).splitlines()[0]}") from None
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False while tracing, and for meta and fake tensors."""
+    return not torch.compiler.is_compiling() and not tensor.is_meta and not is_fake(tensor)
 
 
 def integer_device(device: torch.device) -> torch.device:

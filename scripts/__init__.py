@@ -1,1 +1,1 @@
-"""Benchmarks, evaluations and reproductions. Run them from the checkout: `python -m scripts.NAME --help`."""
+"""Run these from the checkout: `python -m scripts.benchmarks.speed --help`."""

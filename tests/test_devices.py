@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 from crflayers import ChainCRF, DenseCRF, devices
 from crflayers.domains.chain import Chain
-from crflayers.layers import dense, dense_path
+from crflayers.layers.dense import layer, path
 from crflayers.ops import reference
 from crflayers.ops.structures import Logits, feature_scales
 from tests.helpers import DENSE_SOLVERS, all_close, close, outputs_and_gradients, random_input, wide_kernels
@@ -92,13 +92,13 @@ def test_plain_compile_makes_one_graph_and_keeps_it_out_of_cuda_graphs():
 
 def test_a_gpu_takes_a_large_batch_in_parts_with_the_same_result(monkeypatch):
     def at_once(batch, side, device="meta"):
-        return dense_path.images_at_once(Logits(torch.empty(batch, 21, side, side, device=device), [side, side]))
+        return path.images_at_once(Logits(torch.empty(batch, 21, side, side, device=device), [side, side]))
 
     assert [at_once(16, 513), at_once(4, 513), at_once(1, 2048), at_once(3, 2048)] == [4, None, None, 1]
     crf, (logits, image) = DenseCRF(3, kernels=wide_kernels(), learn="all"), random_input(batch=5)
     inputs = logits, image, torch.rand(5, 5, 6) > 0.2
     expected = outputs_and_gradients(crf, *inputs)
-    monkeypatch.setattr(dense, "images_at_once", lambda logits: 2)
+    monkeypatch.setattr(layer, "images_at_once", lambda logits: 2)
     all_close(outputs_and_gradients(crf, *inputs), expected)
 
 

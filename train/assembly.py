@@ -8,7 +8,7 @@ from hydra.utils import instantiate
 
 from crflayers import DenseCRF
 from crflayers.io.settings import preset_or_file
-from crflayers.layers.kernels import as_kernel
+from crflayers.layers.dense.kernels import as_kernel
 
 from . import networks
 from .weights import load_weights, read_weights, without_prefix

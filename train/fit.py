@@ -115,7 +115,9 @@ def train(config: Config) -> Outcome:
         warnings.filterwarnings("ignore", f".*{noise}")
     output = Path(config["output_dir"]).expanduser()
     last, best = (output / "checkpoints" / f"{name}.ckpt" for name in ("last", "best"))
-    resume = checkpoint_path(config["resume"]) if config["resume"] else last if last.exists() else None
+    resume = last if last.exists() else None
+    if config["resume"]:
+        resume = checkpoint_path(config["resume"])
     refuse_overwrite([last, best], filter(None, [config["checkpoint"], config["model"].get("weights")]))
     if resume:
         config, changes = reconcile(config, read_config(resume), resume)

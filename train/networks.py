@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate, pad
 
-from crflayers.layers.image_range import IMAGENET_MEAN, IMAGENET_STD
+from crflayers.layers.dense.image_range import IMAGENET_MEAN, IMAGENET_STD
 
 from .weights import downloading, load_weights, read_weights, without_prefix
 
@@ -143,14 +143,11 @@ class Network(nn.Module):
         x = pad(
             x if mask is None else x * mask[:, None], (0, -width % self.pad_multiple, 0, -height % self.pad_multiple)
         )
-        output = self.model(x)
-        logits = (
-            output.get("out", output.get("logits"))
-            if isinstance(output, Mapping)
-            else output[0]
-            if isinstance(output, tuple | list)
-            else output
-        )
+        logits = output = self.model(x)
+        if isinstance(output, Mapping):
+            logits = output.get("out", output.get("logits"))
+        elif isinstance(output, tuple | list):
+            logits = output[0]
         if not isinstance(logits, Tensor) or logits.dim() != 4 or logits.shape[1] != self.classes:
             raise ValueError(
                 f"the network must return (B,{self.classes},h,w) logits, got {getattr(logits, 'shape', type(output))}"

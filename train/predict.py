@@ -18,7 +18,8 @@ def predict(config: Config) -> Outcome:
     predictor = Predictor(config, lambda: images_to_predict(config["data"], config["eval"]["split"], output))
     data, written = predictor.data, 0
     say(f"data: {data.describe()}")
-    output /= "logits" if as_logits else config["data"]["submission_folder"] if data.split else "masks"
+    of_masks = config["data"]["submission_folder"] if data.split else "masks"
+    output /= "logits" if as_logits else of_masks
     paths = [output / f"{sample.name}.{'npz' if as_logits else 'png'}" for sample in data.samples]
     refuse_overwrite(paths, data.files)
     with team(config) as workers:

@@ -73,7 +73,9 @@ def team(config: Config) -> Iterator[Team]:
     options, device = config["trainer"], config["eval"]["device"]
     if device != "auto" or (options["devices"], options["num_nodes"]) == (1, 1):
         has_gpu = options["accelerator"] != "cpu" and torch.cuda.is_available()
-        yield Team(usable_device(device if device != "auto" else "cuda" if has_gpu else "cpu"))
+        if device == "auto":
+            device = "cuda" if has_gpu else "cpu"
+        yield Team(usable_device(device))
         return
     from lightning import Fabric  # Lightning takes seconds to import
 

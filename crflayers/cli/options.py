@@ -9,7 +9,7 @@ from pathlib import Path
 from ..io.masks import contents_of, read_stored
 from ..io.palettes import read_palette
 from ..io.suffixes import PICTURES, suffix_of
-from ..tools.options import Options
+from ..refinement.options import Options
 
 _SAMPLED = 8
 

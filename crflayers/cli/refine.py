@@ -14,11 +14,11 @@ from ..io.files import Inputs
 from ..io.suffixes import PICTURES, suffix_of
 from ..metrics import mean_iou
 from ..ops.forks import leave_lost_threads
-from ..tools.batch import Job, Refinery, Report, refine_files
-from ..tools.cases import Truths
-from ..tools.layers import Layers
-from ..tools.pairing import Pairs, pair_files
-from ..tools.results import SUFFIXES, usual_suffix
+from ..refinement.batch import Job, Refinery, Report, refine_files
+from ..refinement.cases import Truths
+from ..refinement.layers import Layers
+from ..refinement.pairing import Pairs, pair_files
+from ..refinement.results import SUFFIXES, usual_suffix
 from . import with_flags
 from .options import options_of
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ..devices import usable_device, widest_float
+from ..graphs.mrf import solve
+from ..graphs.uai import format_result, read_uai
 from ..io.files import refuse_overwrite, write_text
-from ..layers.mrf import solve
-from ..uai import format_result, read_uai
 
 
 def run(args: argparse.Namespace) -> int:

@@ -11,10 +11,10 @@ from tqdm import tqdm
 from ..devices import usable_device
 from ..io.files import refuse_overwrite
 from ..io.settings import preset_or_file, write_settings
-from ..tools.cases import Truths, load_case
-from ..tools.pairing import pair_files
-from ..tools.refine import image_tensor, reading_of
-from ..tools.tune import Example, Tuning, tune
+from ..refinement.cases import Truths, load_case
+from ..refinement.pairing import pair_files
+from ..refinement.refine import image_tensor, reading_of
+from ..refinement.tune import Example, Tuning, tune
 from .options import options_of
 
 MAX_SCORES = 2**30  # pixels × classes, all held in memory

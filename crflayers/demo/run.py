@@ -7,8 +7,8 @@ from tqdm import trange
 
 from ..io.files import PathSpec
 from ..io.pictures import coloured, sheet, write_picture
-from ..layers.dense import DenseCRF
-from ..layers.kernels import BilateralKernel, SpatialKernel
+from ..layers.dense.kernels import BilateralKernel, SpatialKernel
+from ..layers.dense.layer import DenseCRF
 from ..metrics import confusion, mean_iou
 from .scenes import CLASSES, make_scene
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..layers.dense import DenseCRF
-from ..layers.kernels import BilateralKernel, FeatureKernel, SpatialKernel
+from ..layers.dense.kernels import BilateralKernel, FeatureKernel, SpatialKernel
+from ..layers.dense.layer import DenseCRF
 
 
 class Case(NamedTuple):

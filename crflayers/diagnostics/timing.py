@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy, one_hot
 
 from ..demo.scenes import make_scene
-from ..layers.dense import DenseCRF
+from ..layers.dense.layer import DenseCRF
 from ..ops import use_backend
 
 CLASSES = 21

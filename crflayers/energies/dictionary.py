@@ -38,7 +38,11 @@ class _Dictionary(WeightedEnergy):
 
 
 class NearestCounts(_Dictionary):
-    """ψ · minᵢ ‖uᵢ − Σₜ μₜ‖₁, where uᵢ counts the tags of word i. `words` holds sequences of tags."""
+    """ψ · minᵢ ‖uᵢ − Σₜ μₜ‖₁, where uᵢ counts the tags of word i. `words` holds sequences of tags.
+
+    Args:
+        weight: the start of the learned ψ, or a module such as `MeanMapWeight`.
+    """
 
     def losses(self, inputs: Inputs) -> Callable[..., Tensor]:
         def distance(x: Tensor) -> Tensor:
@@ -48,7 +52,11 @@ class NearestCounts(_Dictionary):
 
 
 class NearestWord(_Dictionary):
-    """ψ · minᵢ Σₜ ‖wᵢₜ − μₜ‖₁ over the one-hot words of the sequence's length; zero if there is none."""
+    """ψ · minᵢ Σₜ ‖wᵢₜ − μₜ‖₁ over the one-hot words of the sequence's length; zero if there is none.
+
+    Args:
+        weight: the start of the learned ψ, or a module such as `MeanMapWeight`.
+    """
 
     def losses(self, inputs: Inputs) -> Callable[..., Tensor]:
         def distance(x: Tensor) -> Tensor:

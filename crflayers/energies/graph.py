@@ -176,16 +176,3 @@ def bind_all(
     own = scores.where(scores > IMPOSSIBLE / 2, 0).abs().amax(-1)
     stakes = 2 * own + sum(4 * table.where(table > IMPOSSIBLE / 2, 0).abs().max() for table in couplings)
     return [*(term for term in terms if not isinstance(term, Factors)), *with_penalties(factors, stakes, scores)]
-
-
-class Ridge(QuadraticTerm):
-    """½c‖x‖², which is constant on labellings and shifts the spectrum by c."""
-
-    def __init__(self, shift: Tensor) -> None:
-        self.shift = shift
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return self.shift[..., None, None] * x
-
-    def eigenvalue_bounds(self) -> tuple[Tensor, Tensor]:
-        return torch.zeros_like(self.shift), self.shift

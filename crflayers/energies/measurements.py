@@ -23,6 +23,7 @@ class LinearMeasurements(WeightedEnergy):
         nodes: (J,L) coefficients of the label counts, or (J,T,L) of each position.
         minimum: one value, or one per constraint. The default of 1 gives the plain hinge of aⱼ·μ.
         edges: (J,L,L) coefficients of the counts of transitions, on a chain or tree.
+        weight: the start of the learned ψ, or a module such as `MeanMapWeight`.
     """
 
     nodes: Tensor
@@ -68,6 +69,9 @@ class AreaPrior(WeightedEnergy):
     """(N/2) Σₛ ψₛ dₛ², where dₛ is how far the share of the N nodes with label s lies outside [low, high].
 
     `low` and `high` are (L,), or (B,L) for each image of a batch. A pixel feels a force of ψ·d logits.
+
+    Args:
+        weight: the start of the learned ψ, or a module such as `MeanMapWeight`.
     """
 
     low: Tensor

@@ -18,11 +18,9 @@ class Problem:
         scores: minus the unary energies, with IMPOSSIBLE for a forbidden label.
         start: the scores to start from, or None for the solver's own choice.
         start_marginals: their marginals, where the caller has them already.
-        dense: whether this is a dense CRF. Its nodes cannot be visited one by one, and its energy
-            is concave or nearly so, which makes full steps safe.
+        nearly_concave: whether the energy is concave or close to it, so that full steps need no line search.
+        noise: a small field that breaks ties, and differs between restarts.
     """
-
-    noise: Tensor | float = 0.0  # what a restart added to the start
 
     def __init__(
         self,
@@ -32,14 +30,16 @@ class Problem:
         *,
         start: Tensor | None = None,
         start_marginals: Tensor | None = None,
-        dense: bool = False,
+        nearly_concave: bool = False,
+        noise: Tensor | float = 0.0,
     ) -> None:
         self.scores, self.terms, self.domain = scores, list(terms), domain or Simplices()
-        self.start, self.start_marginals, self.dense = start, start_marginals, dense
+        self.start, self.start_marginals = start, start_marginals
+        self.nearly_concave, self.noise = nearly_concave, noise
 
     def plus(self, term: Term) -> "Problem":
         terms = [*self.terms, term]
-        return Problem(self.scores, terms, self.domain, start=self.start, dense=self.dense)
+        return Problem(self.scores, terms, self.domain, start=self.start, nearly_concave=self.nearly_concave)
 
     def initial(self) -> tuple[Tensor, Tensor]:
         """The marginals and scores that solvers start from."""

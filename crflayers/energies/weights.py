@@ -31,6 +31,7 @@ class MeanMapWeight(Module):
         outputs: how many weights the energy has.
         bandwidth: of the kernel exp(−|a − b|²/2·bandwidth²).
         initial: the weight before training.
+        components: the number of random features.
     """
 
     projection: Tensor

@@ -25,7 +25,19 @@ def _is_exporting() -> bool:
 
 
 class ChainCRF(StructuredCRF):
-    __doc__ = "A linear-chain CRF, with the parameters of pytorch-crf.\n\n    " + str(StructuredCRF.__doc__)
+    """A linear-chain CRF, with the parameters of pytorch-crf.
+
+    p(tags) ∝ exp(start + Σ emissions + Σ transitions + end).
+    Methods take batch-first emissions (B,T,L) and a mask (B,T) that is true at real steps.
+
+    Args:
+        num_tags: L.
+        forbidden: (L,L) booleans, [from, to]; `forbidden_start` and `forbidden_end` are (L,).
+        terms: non-local energies; see `crflayers.energies`. With them, `solver` runs for
+            `iterations`, and every method describes the model with the modified scores.
+        learning: "surrogate" treats the inferred marginals as constants (Algorithm 3 of Vilnis et
+            al.); "unrolled" backpropagates through the iterations.
+    """
 
     @classmethod
     def from_tag_names(cls, names: Iterable[str], scheme: str | None = None, **options: Any) -> "ChainCRF":

@@ -75,7 +75,12 @@ def _temperatures(hot: float, cold: float) -> tuple[float, float]:
 
 
 class PiecewiseConstantMFA(_Restoration):
-    """prior(t) = −b/√(2πT) · exp(−t²/2T), with b = `strength` (learnable) and T falling from `hot` to `cold`."""
+    """prior(t) = −b/√(2πT) · exp(−t²/2T), with b = `strength` (learnable) and T falling from `hot` to `cold`.
+
+    Args:
+        iterations: sweeps over the (B,C,W) or (B,C,H,W) signal.
+        scale: the height of a typical step.
+    """
 
     def __init__(
         self,
@@ -108,7 +113,14 @@ class _Membrane(_Restoration):
 
 
 class WeakMembraneMFA(_Membrane):
-    """prior(t) = −T·log(exp(−λ²t²/T) + exp(−α/T)), with T falling from `hot`·α to `cold`·α."""
+    """prior(t) = −T·log(exp(−λ²t²/T) + exp(−α/T)), with T falling from `hot`·α to `cold`·α.
+
+    Args:
+        smoothness: λ, which is learned.
+        edge_cost: α, which is learned.
+        iterations: sweeps over the (B,C,W) or (B,C,H,W) signal.
+        scale: the height of a typical step.
+    """
 
     def __init__(
         self,
@@ -145,6 +157,12 @@ class GNC(_Membrane):
 
     Here c = c*/p, r² = α(2/c + 1/λ²) and q = α/(λ²r). The objective is convex at p = 1 with
     c* = 1/2 in 1D and 1/4 in 2D, and p falls to `final_p`.
+
+    Args:
+        smoothness: λ, which is learned.
+        edge_cost: α, which is learned.
+        iterations: sweeps over the (B,C,W) or (B,C,H,W) signal.
+        scale: the height of a typical step.
     """
 
     def __init__(

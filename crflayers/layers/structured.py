@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Unpack
 
+from ..devices import has_values
 from ..domains.chain import Chain
 from ..domains.structured import Structured, pack, unpack
 from ..energies.base import Inputs, as_modules, uses_edges
@@ -19,7 +20,6 @@ from ..ops.structures import IMPOSSIBLE
 from ..parameters import Device, Module, as_count, as_start, fill
 from ..solvers.loop import Solution, iterate, run
 from ..solvers.registry import SolverSpec, as_solver
-from .image_range import has_values
 
 IGNORED_TAG, UNKNOWN_TAG = -100, -1
 REDUCTIONS = ("none", "sum", "mean", "token_mean")
@@ -46,15 +46,7 @@ def _reduced(values: Tensor, mask: Tensor, reduction: str) -> Tensor:
 
 
 class StructuredCRF(Module):
-    """Methods take batch-first emissions (B,T,L) and a mask (B,T) that is true at real steps.
-
-    Args:
-        forbidden: (L,L) booleans, [from, to]; `forbidden_start` and `forbidden_end` are (L,).
-        terms: non-local energies; see `crflayers.energies`. With them, `solver` runs for
-            `iterations`, and every method describes the model with the modified scores.
-        learning: "surrogate" treats the inferred marginals as constants (Algorithm 3 of Vilnis et
-            al.); "unrolled" backpropagates through the iterations.
-    """
+    """`ChainCRF` describes the arguments."""
 
     forbidden: Tensor | None
     forbidden_start: Tensor | None

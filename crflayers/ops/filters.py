@@ -103,7 +103,15 @@ def lattice_filter(
 def grid_filter(
     batch: int, shape: Sequence[int], sigma: Tensor, mask: Tensor | None = None, normalization: str = "symmetric"
 ) -> Filter:
-    """The Gaussian of the positions on a grid, with one `sigma` per axis."""
+    """The Gaussian of the positions on a grid, with one `sigma` per axis.
+
+    Args:
+        batch: the number of images.
+        shape: their spatial size, of N points.
+        sigma: (axes,), in points.
+        mask: (B,N), true for real points.
+        normalization: as in `permutohedral_filter`.
+    """
     if not 1 <= len(shape) <= 3:
         raise ValueError(f"a separable Gaussian needs 1 to 3 spatial axes, got {len(shape)}")
     longest = shape[0]

@@ -105,7 +105,7 @@ def gaussian_filter(
 
 
 def exact_filter(values: Tensor, features: Tensor, *, normalization: str = "symmetric") -> Tensor:
-    """What `permutohedral_filter` approximates, in O(N²): an oracle for up to 20,000 points."""
+    """What `permutohedral_filter` approximates, with its arguments, in O(N²): an oracle for up to 20,000 points."""
     _check_values(values, features)
     points = features.flatten(2).to(values.dtype)
     if points.shape[-1] > MAX_EXACT_POINTS:
@@ -120,7 +120,12 @@ def exact_filter(values: Tensor, features: Tensor, *, normalization: str = "symm
 
 
 def project_simplex(scores: Tensor, dim: int = -1) -> Tensor:
-    """The nearest point of the probability simplex along `dim` (sparsemax). It has exact zeros."""
+    """The nearest point of the probability simplex along `dim` (sparsemax). It has exact zeros.
+
+    Args:
+        scores: floats of any shape. The result is max(scores − τ, 0), with the τ that makes it sum to 1.
+        dim: the axis of the labels.
+    """
     if not scores.is_floating_point():
         raise ValueError(f"scores must be floats, got {scores.dtype}")
     leave_lost_threads()

@@ -5,7 +5,7 @@ import torch
 from ..domains.base import per_model
 from ..domains.simplex import softmax
 from ..energies.problem import Problem
-from ..energies.spectrum import eigenvalue_range, scattered_signs
+from ..energies.spectrum import eigenvalue_range
 from .base import Clock, Solver, State
 from .regularizers import Entropic
 
@@ -16,6 +16,10 @@ class Annealing(Solver):
     Temperatures are fractions of |λ_min|/2, above which the free energy is convex, so the schedule
     follows the model's scale. The random start of a restart would be forgotten at once; it acts as
     a random field instead, which fades during the first four fifths of the schedule.
+
+    Args:
+        hot: the first temperature, as such a fraction.
+        cold: the last one.
     """
 
     stops_early = False  # a hot model stands still without being solved
@@ -30,13 +34,11 @@ class Annealing(Solver):
         x, scores = problem.initial()
         lowest, highest = eigenvalue_range(problem)
         critical = per_model(torch.maximum(-lowest, 0.1 * highest) / 2 + 1e-6)
-        # Without the fixed part, a symmetric model would stay on its saddle point for ever.
-        disorder = 0.1 * problem.noise + (x.new_zeros(()) if problem.dense else 1e-3 * scattered_signs(x))
-        return State(x, scores, (critical, disorder))
+        return State(x, scores, (critical,))
 
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
-        x, (critical, disorder) = state.marginals, state.memory
+        x, (critical,) = state.marginals, state.memory
         progress = clock.step / (clock.steps - 1) if clock.steps > 1 else 1
         temperature = critical * self.hot * (self.cold / self.hot) ** progress
-        field = problem.field(x) + max(0, 1 - 1.25 * progress) ** 2 * critical * disorder
+        field = problem.field(x) + max(0, 1 - 1.25 * progress) ** 2 * critical * problem.noise
         return State(torch.lerp(x, softmax(field / temperature), self.size), None, state.memory)

@@ -11,19 +11,30 @@ from .regularizers import NoRegularizer, Regularizer
 
 
 class State(NamedTuple):
-    """An iterate. The marginals are (..., nodes, labels), and so are the scores."""
+    """An iterate. The marginals are (..., nodes, labels), and so are the scores.
+
+    Attributes:
+        scores: if set, the marginals are the domain's marginals of these.
+        memory: whatever else the solver carries.
+    """
 
     marginals: Tensor
-    scores: Tensor | None = None  # if set, the marginals are the domain's marginals of these
-    memory: tuple[Tensor, ...] = ()  # whatever else the solver carries
+    scores: Tensor | None = None
+    memory: tuple[Tensor, ...] = ()
 
 
 class Clock(NamedTuple):
-    """Where a step stands in the loop."""
+    """Where a step stands in the loop.
 
-    step: int  # from zero
+    Attributes:
+        step: from zero.
+        steps: how many there are.
+        scores_suffice: whether nobody reads the last state's marginals if it has scores.
+    """
+
+    step: int
     steps: int
-    scores_suffice: bool = False  # whether nobody reads the last state's marginals if it has scores
+    scores_suffice: bool = False
 
     @property
     def is_last(self) -> bool:

@@ -28,7 +28,11 @@ def _checked(value: float, name: str) -> float:
 
 
 class BetheRDA(_Bethe):
-    """Dual averaging: μ = oracle(θ − t/(t + β) · ḡ), with ḡ the mean of the t gradients so far."""
+    """Dual averaging: μ = oracle(θ − t/(t + β) · ḡ), with ḡ the mean of the t gradients so far.
+
+    Args:
+        beta: β ≥ 0, which holds the first steps back.
+    """
 
     def __init__(self, beta: float = 0.0) -> None:
         super().__init__()

@@ -97,7 +97,11 @@ class _PositivePart(torch.autograd.Function):
 
 
 class DCEigen(_DifferenceOfConvex):
-    """Q₁ is the positive part of P, from its eigendecomposition: O((nodes · labels)³), up to 4,096."""
+    """Q₁ is the positive part of P, from its eigendecomposition: O((nodes · labels)³), up to 4,096.
+
+    Args:
+        inner_iterations: projected gradient steps on each convex problem.
+    """
 
     needs_sparse_graph = "it decomposes the explicit pairwise matrix, whose side is pixels × labels"
 

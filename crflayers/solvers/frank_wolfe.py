@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..domains.base import per_model
-from ..energies.graph import Ridge
 from ..energies.problem import Problem
+from ..energies.ridge import Ridge
 from ..energies.spectrum import eigenvalue_range
 from ..parameters import Device
 from .base import Clock, Shortcuts, Solver, State, require_quadratic
@@ -22,7 +22,8 @@ class FrankWolfe(Solver):
 
     Args:
         step: a constant in (0, 1], "diminishing", "adaptive", "line_search", "length" or a StepRule.
-            The default is 1 in a dense CRF, and a line search on a graph, where full steps oscillate.
+            The default is 1 if the energy is nearly concave, as in a dense CRF, and otherwise a line search.
+        regularizer: r; by default none.
     """
 
     def __init__(self, regularizer: Regularizer | None = None, step: Step = None) -> None:
@@ -52,7 +53,7 @@ class FrankWolfe(Solver):
         return Shortcuts(self.regularizer.exact_zeros, self.regularizer.strong_convexity(like))
 
     def _rule(self, problem: Problem) -> StepRule:
-        return self.rule if problem.dense or self.rule_on_graphs is None else self.rule_on_graphs
+        return self.rule if problem.nearly_concave or self.rule_on_graphs is None else self.rule_on_graphs
 
     def init(self, problem: Problem) -> State:
         return State(*problem.initial(), self._rule(problem).prepare(problem))
@@ -83,7 +84,11 @@ class MeanField(FrankWolfe):
 
 
 class EntropicFrankWolfe(FrankWolfe):
-    """p = softmax(−∇E(x)/λ): mean field at temperature λ = `regularization`."""
+    """p = softmax(−∇E(x)/λ): mean field at temperature λ = `regularization`.
+
+    Args:
+        step: as in `FrankWolfe`.
+    """
 
     def __init__(
         self, regularization: float = 0.7, step: Step = None, *, device: Device = None, dtype: torch.dtype | None = None
@@ -93,7 +98,11 @@ class EntropicFrankWolfe(FrankWolfe):
 
 
 class EuclideanFrankWolfe(FrankWolfe):
-    """p = Π(−∇E(x)/λ), with Π the projection on the simplex and λ = `regularization`."""
+    """p = Π(−∇E(x)/λ), with Π the projection on the simplex and λ = `regularization`.
+
+    Args:
+        step: as in `FrankWolfe`.
+    """
 
     def __init__(
         self, regularization: float = 1.0, step: Step = None, *, device: Device = None, dtype: torch.dtype | None = None
@@ -109,7 +118,11 @@ def convexified(solver: Solver, problem: Problem) -> Problem:
 
 
 class ConvexFrankWolfe(FrankWolfe):
-    """Vanilla Frank-Wolfe on the convex relaxation of the energy."""
+    """Vanilla Frank-Wolfe on the convex relaxation of the energy.
+
+    Args:
+        step: as in `FrankWolfe`.
+    """
 
     def __init__(self, step: Step = "line_search") -> None:
         super().__init__(None, step)

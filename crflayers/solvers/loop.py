@@ -42,6 +42,7 @@ class Solution:
         iterations: how many ran.
         movement: the most that any marginal of the batch moved in the last iteration; infinite if none ran.
         tolerance: what `converged` compares that with.
+        trace: the energies and the gap at every iteration, if they were asked for.
     """
 
     marginals: Tensor
@@ -70,6 +71,7 @@ def iterate(
     iterations: int,
     *,
     recompute: bool = False,
+    frugal: bool = False,
     owner: nn.Module | None = None,
     scores_suffice: bool = False,
     watch: Callable[[Problem, State | None, State], bool] | None = None,
@@ -78,7 +80,7 @@ def iterate(
     """Runs the solver. `watch(problem, before, after)` sees every state, and stops the loop by returning True.
 
     With `recompute`, autograd keeps O(log iterations) states and repeats the steps between them.
-    Without it, dense solvers that would keep many tensors per step still repeat them in short blocks.
+    With `frugal`, solvers that would keep many tensors per step repeat them in short blocks.
     `owner` holds the parameters that the steps read, if the solver does not. With `scores_suffice`,
     a last state that has scores may have stale marginals. `at_last_step(before, after)` may be called more than once.
     """
@@ -97,7 +99,7 @@ def iterate(
         return state.marginals, state.scores, *state.memory
 
     def in_blocks(tensors: tuple, begin: int, end: int) -> tuple:
-        if solver.keeps_little or not problem.dense:
+        if solver.keeps_little or not frugal:
             return advance(tensors, begin, end)
         for first in range(begin, end, _BLOCK):
             tensors = checkpointed(holder, advance, tensors, first, min(first + _BLOCK, end))
@@ -139,6 +141,7 @@ def run(
     trace: bool = False,
     descend: bool = False,
     recompute: bool = False,
+    frugal: bool = False,
     owner: nn.Module | None = None,
     on_step: Callable[[], object] | None = None,
 ) -> Solution:
@@ -169,6 +172,7 @@ def run(
         solver,
         iterations,
         recompute=recompute,
+        frugal=frugal,
         owner=owner,
         watch=watch if watched else None,
         at_last_step=lambda before, after: movements.append(movement(before, after)),

@@ -51,7 +51,11 @@ class _SizedSolver(Solver):
 
 
 class Fista(_SizedSolver):
-    """x' = Π(y − step · ∇E(y)), then y = x' + (t − 1)/t' · (x' − x) with Nesterov's t."""
+    """x' = Π(y − step · ∇E(y)), then y = x' + (t − 1)/t' · (x' − x) with Nesterov's t.
+
+    Args:
+        step: by default min(1, 1/L), with L the largest eigenvalue of the energy.
+    """
 
     exact_zeros = True
 
@@ -67,14 +71,22 @@ class Fista(_SizedSolver):
 
 
 class ConvexQP(Fista):
-    """The convex relaxation of Ravikumar and Lafferty, with the least diagonal shift, solved by FISTA."""
+    """The convex relaxation of Ravikumar and Lafferty, with the least diagonal shift, solved by FISTA.
+
+    Args:
+        step: by default min(1, 1/L), with L the largest eigenvalue of the energy.
+    """
 
     def relax(self, problem: Problem) -> Problem:
         return convexified(self, problem)
 
 
 class MirrorDescent(_SizedSolver):
-    """x ∝ x · exp(−step · ∇E(x))."""
+    """x ∝ x · exp(−step · ∇E(x)).
+
+    Args:
+        step: by default min(1, 1/L), with L the largest eigenvalue of the energy.
+    """
 
     def init(self, problem: Problem) -> State:
         return State(*problem.initial(), (self.step_size(problem),))

@@ -74,6 +74,9 @@ class ProximalAdaptive(Proximal):
     """d · x₀x₁ at each node, so nodes that have made up their minds move faster.
 
     With more than two labels, x₀x₁ becomes (1 − ‖x‖²)/2.
+
+    Args:
+        damping: d, as in `Proximal`.
     """
 
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
@@ -89,6 +92,8 @@ class ProximalMomentum(Proximal):
     Args:
         bias_correction: start m at the first target, as ADAM does, and not at zero.
         adaptive: scale d at each node as `ProximalAdaptive` does.
+        damping: d, as in `Proximal`.
+        momentum: γ₁, the weight of the old m.
     """
 
     bias_correction, adaptive = True, False
@@ -127,6 +132,8 @@ class ProximalAdam(Proximal):
         variance_decay: the weight of the old v. The paper's γ₂ is that of the new term.
         bias_correction: start both averages at their first samples, as ADAM does, and not at m = 0 and v = 1.
         overshoot: divide by d·√v alone, so that a step can pass its target.
+        damping: d.
+        momentum: γ₁, the weight of the old m.
     """
 
     bias_correction, overshoot = True, False

@@ -14,13 +14,21 @@ from .regularizers import Regularizer
 
 
 class Move(NamedTuple):
-    """The segment from x to p that a rule chooses a point on."""
+    """The segment from x to p that a rule chooses a point on.
+
+    Attributes:
+        problem: the energy E.
+        regularizer: r.
+        x: the (..., nodes, labels) marginals.
+        p: the minimiser of the linearised objective.
+        field: −∇E(x).
+    """
 
     problem: Problem
     regularizer: Regularizer
     x: Tensor
     p: Tensor
-    field: Tensor  # −∇E(x)
+    field: Tensor
 
     def gap(self) -> Tensor:
         """S(x) = ⟨∇E(x), x − p⟩ + r(x) − r(p): zero exactly at stationary points."""
@@ -65,7 +73,12 @@ class Diminishing(StepRule):
 
 
 class LearnedSteps(StepRule):
-    """One trainable α per iteration, as a sigmoid. Later iterations reuse the last."""
+    """One trainable α per iteration, as a sigmoid. Later iterations reuse the last.
+
+    Args:
+        iterations: how many sizes there are.
+        initial: their start, in (0, 1).
+    """
 
     logits: Tensor
 

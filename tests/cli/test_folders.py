@@ -9,11 +9,11 @@ from PIL import Image
 
 from crflayers import refine
 from crflayers.cli import arguments
-from crflayers.layers.mrf import ROUNDINGS
-from crflayers.tools import batch
-from crflayers.uai import TASKS
+from crflayers.graphs.mrf import ROUNDINGS
+from crflayers.graphs.uai import TASKS
+from crflayers.refinement import batch
 from tests.helpers import python, scene_arrays
-from tests.tools.forms import BOX, IMAGE, LABELS, SOFT, npy, picture
+from tests.refinement.forms import BOX, IMAGE, LABELS, SOFT, npy, picture
 
 NFC, NFD = (unicodedata.normalize(form, "café") for form in ("NFC", "NFD"))
 

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 import torch
 
-from crflayers import DenseCRF
+from crflayers import refine
 from crflayers.compat.pydensecrf import densecrf, utils
-from scripts.voc_data import pydensecrf_call, voc_images
+from crflayers.refinement.cases import load_case
+from crflayers.refinement.options import Options
 from tests.helpers import scene_arrays
 
 theirs, their_utils = pytest.importorskip("pydensecrf.densecrf"), pytest.importorskip("pydensecrf.utils")
@@ -133,10 +134,19 @@ def test_bad_input_is_named(call, message):
         call(densecrf.DenseCRF2D(3, 2, 2))
 
 
-@torch.no_grad()
 def test_real_images_get_pydensecrfs_labels(data_folder):
-    for logits, image, _ in voc_images(limit=2):
-        expected = pydensecrf_call(logits, image, "deeplab")()
-        assert np.abs(pydensecrf_call(logits, image, "deeplab", densecrf)() - expected).sum(0).mean() < 1e-3
-        labels = DenseCRF.from_preset("deeplab", 21)(logits, image).argmax(1).flatten().numpy()
-        assert (labels == expected.argmax(0)).mean() > 0.998
+    cached = sorted((data_folder / "voc/logits").glob("*.npz"))
+    for path in (cached[0], cached[-1]):
+        photograph = data_folder / f"voc/VOCdevkit/VOC2012/JPEGImages/{path.stem}.jpg"
+        case = load_case(photograph, path, Options())
+
+        def work(module, case=case):
+            model = module.DenseCRF2D(*case.image.shape[1::-1], 21)
+            model.setUnaryEnergy(-case.prediction.logits()[0].flatten(1).numpy())
+            model.addPairwiseGaussian(1, 3)
+            model.addPairwiseBilateral(67, 3, np.ascontiguousarray(case.image), 4)
+            return np.array(model.inference(10))
+
+        expected = work(theirs)
+        assert np.abs(work(densecrf) - expected).sum(0).mean() < 1e-3
+        assert (refine(photograph, path, "deeplab").labels.ravel() == expected.argmax(0)).mean() > 0.998

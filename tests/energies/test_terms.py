@@ -1,3 +1,5 @@
+import runpy
+
 import pytest
 import torch
 from scipy.optimize import minimize
@@ -14,8 +16,8 @@ from crflayers.energies import (
     PoissonCounts,
 )
 from crflayers.energies.base import Inputs, bind
-from scripts import citation_example
 from tests.helpers import (
+    ROOT,
     close,
     gradcheck_module,
     labellings,
@@ -195,7 +197,7 @@ def test_dictionaries_skip_holes_and_lengths_that_they_lack():
 
 
 def test_count_constraints_correct_the_citation():
-    tagged = citation_example.tag()
+    tagged = runpy.run_path(ROOT / "scripts/papers/citation_example.py")["tag"]()
     assert (
         tagged["with constraints"]
         == ["first", "last", "first", "last", "title", "title", "volume", "year"]

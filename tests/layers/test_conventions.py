@@ -44,13 +44,9 @@ def test_opcheck_on_every_operator(device):
         differentiable = operator.name().split("::")[1] in ("build_lattice", "message", "activate", "gather", "scatter")
 
         def leaf(a, wanted=differentiable):
-            return (
-                [leaf(x, False) for x in a]
-                if isinstance(a, list)
-                else a.detach().clone().requires_grad_(wanted)
-                if isinstance(a, torch.Tensor)
-                else a
-            )
+            if isinstance(a, list):
+                return [leaf(x, False) for x in a]
+            return a.detach().clone().requires_grad_(wanted) if isinstance(a, torch.Tensor) else a
 
         torch.library.opcheck(operator, tuple(map(leaf, arguments)))
 

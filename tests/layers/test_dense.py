@@ -14,8 +14,8 @@ from crflayers import (
     permutohedral_filter,
     project_simplex,
 )
-from crflayers.layers import shortcuts
-from crflayers.layers.image_range import IMAGENET_MEAN, IMAGENET_STD
+from crflayers.layers.dense import shortcuts
+from crflayers.layers.dense.image_range import IMAGENET_MEAN, IMAGENET_STD
 from crflayers.ops import exact_filter
 from tests.helpers import (
     DENSE_SOLVERS,

@@ -16,7 +16,7 @@ from crflayers.diagnostics.cases import cases
 from crflayers.diagnostics.operators import check
 from crflayers.ops import triton as backend
 from crflayers.ops.triton import launch
-from scripts.triton_report import TARGETS, declared_kernels, registers_and_spills
+from tests.ops.registers import TARGETS, declared_kernels, registers_and_spills
 
 CPU = torch.device("cpu")
 

@@ -1,4 +1,4 @@
-"""The native kernels against the reference. scripts/sanitize.sh runs this file under ASan and UBSan."""
+"""The native kernels against the reference. scripts/development/sanitize.sh runs this file under ASan and UBSan."""
 
 import math
 

@@ -52,7 +52,8 @@ def test_layer_matches_the_reference(classes, features, shape, solver, compatibi
     lattice = FeatureKernel(0.8, 2) if features == 2 else BilateralKernel(5, 300, 2)
     crf = DenseCRF(classes, solver, 2, [lattice, SpatialKernel(0.35, 1)], compatibility=compatibility, learn=learn)
     logits, image = random_input(classes, shape, channels=2 if features == 2 else features - 2)
-    image = image if learn == "all" else (255 * image).byte() if features > 2 else image
+    if learn != "all" and features > 2:
+        image = (255 * image).byte()
     all_close(*compare(outputs_and_gradients, crf, logits, image, torch.rand(2, *shape) > 0.2))
 
 
@@ -112,7 +113,7 @@ def test_volumes_long_rows_and_non_finite_scores():
 
 def test_an_iteration_never_waits_for_the_device(monkeypatch):
     """Meta tensors have no values, so anything that reads one on the host raises."""
-    from scripts.triton_report import layer_message
+    from tests.ops.registers import layer_message
 
     launches = []
     monkeypatch.setattr(launch, "launch", lambda kernel, *_, **__: launches.append(kernel))
@@ -160,7 +161,7 @@ def test_a_kernel_that_fails_leaves_the_work_to_torch_with_one_warning(monkeypat
 @pytest.mark.parametrize("target", ["sm_90", "gfx942", *["sm_80"] * ("CRFLAYERS_PTXRUN" not in os.environ)])
 def test_every_kernel_compiles_without_spills(target):
     """The next test covers sm_80, where it runs."""
-    result = python("-m", "scripts.triton_report", "--channels", 21, "--targets", target, "--brief")
+    result = python("-m", "tests.ops.registers", "--channels", 21, "--targets", target, "--brief")
     assert result.returncode == 0, result.stdout + result.stderr
 
 
@@ -172,7 +173,7 @@ def test_the_compiled_code_of_every_kernel_matches_the_reference_in_both_orders(
 
 
 def test_the_counts_of_a_training_step_stay_within_their_budgets():
-    from scripts.gpu_costs import training_step
+    from crflayers.diagnostics.ledger import training_step
 
     digits = torch.tensor([[0, 0], [15, 0], [20, 0], [59, 0], [70, 0], [78, 0]])  # of photographs
     ledger = training_step(16, 513, 0.88, digits)

@@ -11,8 +11,8 @@ import torch
 from crflayers import DenseCRF, SpatialKernel, project_simplex, solve
 from crflayers.train.assembly import build_crf, crf_arguments
 from crflayers.train.commands import compose
-from scripts import paper_commands
 from tests.helpers import close, random_mrf
+from tests.train import paper_commands
 from tests.train.runs import checkpoint, succeeds
 
 

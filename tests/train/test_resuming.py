@@ -15,7 +15,7 @@ from tests.train.runs import LAST, checkpoint, logged, refused, same_weights, sc
 from tests.train.tiny import TINY
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-RELEASED = Path(__file__).parent / "released"
+RELEASED = Path(__file__).parents[1] / "promises" / "released"
 # Three steps an epoch, with every kind of randomness.
 SHORT = (
     *TINY,

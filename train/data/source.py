@@ -32,7 +32,7 @@ class Sample(NamedTuple):
 
 def _convention(config: Config) -> Convention:
     given = config["ignore_index"]
-    ignored = given if isinstance(given, list) else [] if given is None else [given]
+    ignored = given if isinstance(given, list) else [given] * (given is not None)
     numbers = [value for value in ignored if isinstance(value, int)]
     return Convention(
         numbers if numbers or given == [] else None,

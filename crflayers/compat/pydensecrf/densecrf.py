@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...domains.simplex import entropy
-from ...layers import shortcuts
-from ...layers.dense_path import gather, outcome_of, scatter
+from ...layers.dense import shortcuts
+from ...layers.dense.path import gather, outcome_of, scatter
 from ...ops.backends import holding_scratch
 from ...ops.filters import Filter, check_lattice_size, lattice_filter
 from ...ops.forks import leave_lost_threads

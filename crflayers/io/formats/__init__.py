@@ -46,7 +46,9 @@ def read_raster(path: PathSpec, role: Role, key: str | None = None) -> Raster:
     with naming(path):
         if (suffix := suffix_of(path)) in containers.LOADERS:
             return _of_numbers(containers.chosen(containers.LOADERS[suffix](path), role, key))
-        return _of_numbers((nifti if suffix in NIFTI else tiff if is_tiff(path) else pillow).read(path))
+        if suffix in NIFTI:
+            return _of_numbers(nifti.read(path))
+        return _of_numbers((tiff if is_tiff(path) else pillow).read(path))
 
 
 def as_raster(source: Any, role: Role, key: str | None = None) -> Raster:

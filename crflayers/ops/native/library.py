@@ -69,13 +69,16 @@ class Chains(ctypes.Structure):
 
 def _open(instruction_set: str) -> ctypes.CDLL | None:
     folder = Path(os.environ.get("CRFLAYERS_NATIVE_DIR") or Path(__file__).parent)
-    return next((ctypes.CDLL(str(path)) for path in folder.glob(f"_{instruction_set}.*so")), None)
+    paths = (path for path in folder.glob(f"_{instruction_set}.*") if path.suffix in (".so", ".dylib", ".dll"))
+    return next((ctypes.CDLL(str(path)) for path in paths), None)
 
 
 def _load() -> tuple[ctypes.CDLL, str]:
     baseline = _open("baseline")
     if baseline is None:
-        raise ImportError("it was not compiled; reinstall crflayers with GCC or Clang (C++17) on the PATH")
+        raise ImportError(
+            "it was not compiled; install a wheel, or reinstall crflayers with GCC or Clang (C++17) on the PATH"
+        )
     ceiling = os.environ.get("CRFLAYERS_ISA") or INSTRUCTION_SETS[-1]
     if ceiling not in INSTRUCTION_SETS:
         raise ImportError(f"CRFLAYERS_ISA is {ceiling!r}, not one of {', '.join(INSTRUCTION_SETS)}")
@@ -89,7 +92,8 @@ def _load() -> tuple[ctypes.CDLL, str]:
 library, instruction_set = _load()
 library.crf_use_team_launcher(getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None))
 # OpenMP's threads do not survive a fork, and its runtime would wait for them.
-os.register_at_fork(after_in_child=lambda: library.crf_use_team_launcher(None))
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: library.crf_use_team_launcher(None))
 
 
 def call(name: str, *arguments: Any) -> None:

@@ -14,7 +14,9 @@ def scaled(rows: Tensor, scale: Tensor | None) -> Tensor:
 
 
 def mixed(rows: Tensor, mix: Tensor | None) -> Tensor:
-    return rows if mix is None else rows * mix if mix.dim() == 1 else rows @ mix
+    if mix is None:
+        return rows
+    return rows * mix if mix.dim() == 1 else rows @ mix
 
 
 def correlation(probe: Tensor, filtered: Tensor, mix: Tensor | None) -> Tensor:

@@ -9,7 +9,17 @@
 #include "message.h"
 #include "scatter.h"
 
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
+
+#if defined(_WIN32)
+#define EXPORT extern "C" __declspec(dllexport)
+#else
 #define EXPORT extern "C" __attribute__((visibility("default")))
+#endif
+
+using namespace crflayers;
 
 namespace {
 
@@ -36,9 +46,14 @@ template <class F> int guarded(F&& work) {
 // 2 for AVX-512, 1 for AVX2, 0 for neither.
 EXPORT int crf_processor_level() {
 #if defined(__x86_64__)
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma") || !__builtin_cpu_supports("bmi2")) return 0;
-  return 1 + (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
-              __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw"));
+  // By hand, since __builtin_cpu_supports needs a runtime library that not every toolchain has.
+  const auto has = [](unsigned word, unsigned wanted) { return (word & wanted) == wanted; };
+  unsigned a, b, c, d, saved;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !has(c, bit_FMA | bit_OSXSAVE)) return 0;
+  asm volatile("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));  // the registers that the system saves
+  constexpr unsigned YMM = 0x6, ZMM = 0xe6;
+  if (!has(saved, YMM) || !__get_cpuid_count(7, 0, &a, &b, &c, &d) || !has(b, bit_AVX2 | bit_BMI2)) return 0;
+  return 1 + (has(saved, ZMM) && has(b, bit_AVX512F | bit_AVX512VL | bit_AVX512DQ | bit_AVX512BW));
 #else
   return 0;
 #endif
@@ -61,8 +76,10 @@ EXPORT int crf_find_vertices(const Features* features, Lattice* lattice, u64* ke
 EXPORT int crf_link_vertices(const Features* features, Lattice* lattice, u64* keys, int threads) {
   return guarded([&] {
     const KeyLayout layout(*features);
-    if (layout.words == 1) Linker<false>(layout, *lattice, threads).link(keys);
-    else Linker<true>(layout, *lattice, threads).link(keys);
+    if (layout.words == 1)
+      Linker<false>(layout, *lattice, threads).link(keys);
+    else
+      Linker<true>(layout, *lattice, threads).link(keys);
   });
 }
 

@@ -4,6 +4,8 @@
 
 #include "splat.h"
 
+namespace crflayers {
+
 class VertexRows {
  public:
   VertexRows(i64 count, i64 channels) : margin(round_up(channels, 16)), memory(margin + count * channels) {
@@ -30,7 +32,8 @@ void blur(const Lattice& lattice, i64 axis, const float* in, i64 origin, i64 cha
         const float *own = in + (v - origin) * pitch, *left = row(below[v]), *right = row(above[v]);
         UNROLL for (int k = 0; k < P::count; ++k) {
           const i64 at = panel.at[k];
-          store(out + (v - begin) * pitch + at, load<P::width>(own + at) + 0.5f * (load<P::width>(left + at) + load<P::width>(right + at)));
+          store(out + (v - begin) * pitch + at,
+                load<P::width>(own + at) + 0.5f * (load<P::width>(left + at) + load<P::width>(right + at)));
         }
       }
     });
@@ -42,19 +45,23 @@ class BlurredVertices {
  public:
   using Splat = std::function<void(i64, i64, float*)>;
 
-  BlurredVertices(const Lattice& lattice, const float* values, const float* scale, i64 channels, bool transposed, int threads)
+  BlurredVertices(const Lattice& lattice, const float* values, const float* scale, i64 channels, bool transposed,
+                  int threads)
       : BlurredVertices(lattice, channels) {
     const bool by_copies = !lattice.source_weights;
     Scratch<float> copies(by_copies ? lattice.offsets[lattice.vertex_count] * channels : 0);
     if (by_copies) splat_into_copies(lattice, values, scale, channels, threads, copies);
     splat_and_blur(transposed, threads, [&](i64 begin, i64 end, float* out) {
-      if (by_copies) sum_sources<false>(lattice, copies, nullptr, channels, begin, end, out);
-      else sum_sources<true>(lattice, values, scale, channels, begin, end, out);
+      if (by_copies)
+        sum_sources<false>(lattice, copies, nullptr, channels, begin, end, out);
+      else
+        sum_sources<true>(lattice, values, scale, channels, begin, end, out);
     });
   }
 
   // From the caller's splat(begin, end, out), which writes the rows of those vertices.
-  BlurredVertices(const Lattice& lattice, i64 channels, int threads, const Splat& splat) : BlurredVertices(lattice, channels) {
+  BlurredVertices(const Lattice& lattice, i64 channels, int threads, const Splat& splat)
+      : BlurredVertices(lattice, channels) {
     splat_and_blur(false, threads, splat);
   }
 
@@ -73,7 +80,10 @@ class BlurredVertices {
   const float* result;
 
   BlurredVertices(const Lattice& lattice, i64 channels)
-      : lattice(lattice), channels(channels), first(lattice.vertex_count, channels), second(lattice.vertex_count, channels) {}
+      : lattice(lattice),
+        channels(channels),
+        first(lattice.vertex_count, channels),
+        second(lattice.vertex_count, channels) {}
 
   void splat_and_blur(bool transposed, int threads, const Splat& splat) {
     std::vector<i64> axes{SPLAT};
@@ -89,9 +99,12 @@ class BlurredVertices {
         const float* from = in;
         for (size_t s = stage; s < stop; ++s) {
           float* to = s + 1 == stop ? out + begin * channels : s % 2 ? odd.data() : even.data();
-          if (s > stage) blur<true>(lattice, axes[s], from, begin, channels, begin, end, to);
-          else if (axes[s] == SPLAT) splat(begin, end, to);
-          else blur<false>(lattice, axes[s], from, 0, channels, begin, end, to);
+          if (s > stage)
+            blur<true>(lattice, axes[s], from, begin, channels, begin, end, to);
+          else if (axes[s] == SPLAT)
+            splat(begin, end, to);
+          else
+            blur<false>(lattice, axes[s], from, 0, channels, begin, end, to);
           from = to;
         }
       });
@@ -114,7 +127,8 @@ class BlurredVertices {
     const i64 count = lattice.vertex_count, grain = std::clamp<i64>((1 << 15) / channels, 64, 1 << 12);
     std::vector<i64> bounds{0};
     for (i64 v = 0; v < count; bounds.push_back(v))
-      v = by_entries ? std::lower_bound(lattice.offsets + v, lattice.offsets + count, lattice.offsets[v] + grain) - lattice.offsets
+      v = by_entries ? std::lower_bound(lattice.offsets + v, lattice.offsets + count, lattice.offsets[v] + grain) -
+                           lattice.offsets
                      : std::min(count, v + grain);
     return bounds;
   }
@@ -136,10 +150,13 @@ class BlurredVertices {
         }
         UNROLL for (i64 m = 0; m < corners; ++m) {
           const float* row = rows + vertices[p * corners + m] * pitch;
-          UNROLL for (int k = 0; k < P::count; ++k) sum[k] += weights[p * corners + m] * load<P::width>(row + panel.at[k]);
+          UNROLL for (int k = 0; k < P::count; ++k) sum[k] +=
+              weights[p * corners + m] * load<P::width>(row + panel.at[k]);
         }
         UNROLL for (int k = 0; k < P::count; ++k) use(p, p * pitch, panel.at[k], sum[k] * scale);
       }
     });
   }
 };
+
+}  // namespace crflayers

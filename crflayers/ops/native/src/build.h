@@ -6,6 +6,8 @@
 #include "embed.h"
 #include "sort.h"
 
+namespace crflayers {
+
 // Sorts items, each a key above the index of its source. Of WIDE keys an item has only the leading bits, and the
 // whole keys lie in a separate array.
 template <bool WIDE> class KeySorter {
@@ -13,9 +15,14 @@ template <bool WIDE> class KeySorter {
   const int source_bits, key_bits;
 
   KeySorter(const KeyLayout& layout, i64 count, const u64* wide_keys, int threads)
-      : source_bits(bit_length(count)), key_bits(std::min(bit_length(layout.span[0]), 64 - source_bits)),
-        threads(threads), words(WIDE ? layout.words : 1), count(count), source_mask((u64(1) << source_bits) - 1),
-        wide_keys(wide_keys), items(count) {}
+      : source_bits(bit_length(count)),
+        key_bits(std::min(bit_length(layout.span[0]), 64 - source_bits)),
+        threads(threads),
+        words(WIDE ? layout.words : 1),
+        count(count),
+        source_mask((u64(1) << source_bits) - 1),
+        wide_keys(wide_keys),
+        items(count) {}
 
   void sort(const u64* unsorted) {
     const int top_bits = std::min({key_bits, 12, source_bits}), top_shift = source_bits + key_bits - top_bits;
@@ -44,8 +51,10 @@ template <bool WIDE> class KeySorter {
         const bool last = i + 1 == end || differ(sorted[i], sorted[i + 1], mask);
         use(i, i64(sorted[i] & mask), i32(vertex), uint32_t(last) << 31);
         offsets[vertex] = i32(first);
-        if (!WIDE) keys[vertex] = sorted[i] >> down;
-        else if (last) std::copy_n(wide_key(sorted[i]), words, keys + vertex * words);
+        if (!WIDE)
+          keys[vertex] = sorted[i] >> down;
+        else if (last)
+          std::copy_n(wide_key(sorted[i]), words, keys + vertex * words);
         first += (i + 1 - first) & -i64(last);  // without a branch, which would be mispredicted
         vertex += last;
       }
@@ -63,6 +72,7 @@ template <bool WIDE> class KeySorter {
   const u64* wide_key(u64 item) const { return wide_keys + (item & source_mask) * words; }
 
   INLINE bool differ(u64 a, u64 b, u64 mask) const {
+    // Two items have the same key if they differ only in the source's bits, which the mask covers.
     return WIDE ? !std::equal(wide_key(a), wide_key(a) + words, wide_key(b)) : (a ^ b) > mask;
   }
 
@@ -100,7 +110,8 @@ inline void sort_entries(const Features& features, const KeyLayout& layout, Latt
 }
 
 // Gives each distinct key of a stretch a copy, through a hash table that stays in cache. Returns how many there are.
-inline i32 find_copies(const Features& features, const KeyLayout& layout, const Lattice& lattice, i64 stretch, u64* keys) {
+inline i32 find_copies(const Features& features, const KeyLayout& layout, const Lattice& lattice, i64 stretch,
+                       u64* keys) {
   const i64 begin = stretch * lattice.stretch(), end = std::min(lattice.points, begin + lattice.stretch());
   const int bits = bit_length((end - begin) * lattice.corners) + 1;
   Scratch<uint16_t> slots(i64(1) << bits);  // a copy plus one, or zero
@@ -110,7 +121,7 @@ inline i32 find_copies(const Features& features, const KeyLayout& layout, const 
   lattice.with_corners([&](auto corners) {
     uint32_t found = 0;
     embed<corners()>(features, layout, lattice, begin, end, [=, &found](i64 entry, int, u64 key) {
-      u64 slot = key * 0x9e3779b97f4a7c15 >> (64 - bits);  // Fibonacci hashing
+      u64 slot = key * 0x9e3779b97f4a7c15 >> (64 - bits);  // Fibonacci hashing: 2^64 over the golden ratio
       uint32_t stored;
       while ((stored = table[slot]) && keys[stored - 1] != key) slot = (slot + 1) & ((u64(1) << bits) - 1);
       if (!stored) keys[found] = key, table[slot] = uint16_t(stored = ++found);
@@ -126,16 +137,16 @@ inline void sort_copies(const Features& features, const KeyLayout& layout, Latti
   const i64 stretches = lattice.stretches(), per_stretch = lattice.stretch() * lattice.corners;
   i32* first = lattice.first_copies();
   first[-1] = first[0] = 0;  // the former may end in 16 unused bits
-  parallel_tasks(threads, stretches, [&](i64 s) {
-    first[s + 1] = find_copies(features, layout, lattice, s, keys + s * per_stretch);
-  });
+  parallel_tasks(threads, stretches,
+                 [&](i64 s) { first[s + 1] = find_copies(features, layout, lattice, s, keys + s * per_stretch); });
   std::partial_sum(first, first + stretches + 1, first);
   const i64 count = first[stretches];
   KeySorter<false> sorter(layout, count, nullptr, threads);
   Scratch<u64> unsorted(count);
   parallel_tasks(threads, stretches, [&](i64 s) {
     const int up = sorter.source_bits;
-    for (i64 c = first[s], end = first[s + 1]; c < end; ++c) unsorted[c] = keys[s * per_stretch + c - first[s]] << up | c;
+    for (i64 c = first[s], end = first[s + 1]; c < end; ++c)
+      unsorted[c] = keys[s * per_stretch + c - first[s]] << up | c;
   });
   sorter.sort(unsorted);
   Scratch<i32> vertex_of_copy(count);
@@ -155,6 +166,9 @@ inline void sort_copies(const Features& features, const KeyLayout& layout, Latti
 // Leaves the keys of the vertices in `keys`. The caller can then size the arrays for their links.
 inline void find_vertices(const Features& features, Lattice& lattice, u64* keys, int threads) {
   const KeyLayout layout(features);
-  const bool fits = layout.words == 1 && bit_length(layout.span[0]) + bit_length(lattice.points * lattice.corners) <= 64;
+  const bool fits =
+      layout.words == 1 && bit_length(layout.span[0]) + bit_length(lattice.points * lattice.corners) <= 64;
   (fits ? sort_copies : sort_entries)(features, layout, lattice, keys, threads);
 }
+
+}  // namespace crflayers

@@ -5,6 +5,8 @@
 
 #include "parallel.h"
 
+namespace crflayers {
+
 struct Chains {
   const float* scores;       // (batch, steps, labels)
   const float* transitions;  // (labels, labels), [from, to]; finite
@@ -30,7 +32,8 @@ class SumProduct {
   }
 
  public:
-  explicit SumProduct(const Chains& c) : chains(c), labels(c.labels), factors(labels * labels), peaks(c.transitions, c.transitions + labels) {
+  explicit SumProduct(const Chains& c)
+      : chains(c), labels(c.labels), factors(labels * labels), peaks(c.transitions, c.transitions + labels) {
     for (i64 k = 0; k < labels * labels; ++k) peaks[k % labels] = std::max<double>(peaks[k % labels], c.transitions[k]);
     for (i64 k = 0; k < labels * labels; ++k) factors[k] = std::exp(c.transitions[k] - peaks[k % labels]);
   }
@@ -67,14 +70,17 @@ class SumProduct {
 
  private:
   // A step's marginals are the next step's, handed back in proportion to what each label sent.
-  void go_back(i64 length, const double* beliefs, const double* weights, const double* sums, double total, float* marginals, float* counts) const {
-    std::vector<double> later(labels), now(labels), ratios(labels), pairs(labels * labels), reversed(labels * labels), exact(labels * labels);
+  void go_back(i64 length, const double* beliefs, const double* weights, const double* sums, double total,
+               float* marginals, float* counts) const {
+    std::vector<double> later(labels), now(labels), ratios(labels), pairs(labels * labels), reversed(labels * labels),
+        exact(labels * labels);
     for (i64 k = 0; k < labels * labels; ++k) reversed[k % labels * labels + k / labels] = factors[k];
     for (i64 label = 0; label < labels; ++label) later[label] = weights[(length - 1) * labels + label] / total;
     for (i64 t = length - 1;; --t) {
       std::copy(later.begin(), later.end(), marginals + t * labels);
       if (t == 0) break;
-      const double *belief = beliefs + (t - 1) * labels, *weight = weights + (t - 1) * labels, *sum = sums + (t - 1) * labels;
+      const double *belief = beliefs + (t - 1) * labels, *weight = weights + (t - 1) * labels,
+                   *sum = sums + (t - 1) * labels;
       std::fill(now.begin(), now.end(), 0.0);
       for (i64 to = 0; to < labels; ++to) {
         const double ratio = ratios[to] = sum[to] < LEAST_SUM ? 0 : later[to] / sum[to];
@@ -88,7 +94,8 @@ class SumProduct {
         if (!(sum[to] < LEAST_SUM) || later[to] == 0) continue;
         const double message = exact_message(belief, to);
         for (i64 from = 0; from < labels; ++from) {
-          const double pair = later[to] * std::exp(belief[from] + (chains.transitions[from * labels + to] - peaks[to]) - message);
+          const double pair =
+              later[to] * std::exp(belief[from] + (chains.transitions[from * labels + to] - peaks[to]) - message);
           now[from] += pair, exact[from * labels + to] += pair;
         }
       }
@@ -101,7 +108,8 @@ class SumProduct {
 inline void chain_sum_product(const Chains& c, int threads, float* log_z, float* marginals, float* counts) {
   const SumProduct pass(c);
   parallel_tasks(threads, c.batch, [&](i64 row) {
-    log_z[row] = marginals ? pass.run(row, marginals + row * c.steps * c.labels, counts + row * c.labels * c.labels) : pass.run(row, nullptr, nullptr);
+    log_z[row] = marginals ? pass.run(row, marginals + row * c.steps * c.labels, counts + row * c.labels * c.labels)
+                           : pass.run(row, nullptr, nullptr);
   });
 }
 
@@ -128,9 +136,13 @@ inline void chain_viterbi(const Chains& c, int threads, i64* paths) {
       for (i64 to = 0; to < labels; ++to) now[to] += scores[t * labels + to];
     }
     for (i64 t = length - 1; t >= 0; --t) {
-      const auto value = [&](i64 label) { return best[t * labels + label] + (t + 1 < length ? c.transitions[label * labels + path[t + 1]] : 0); };
+      const auto value = [&](i64 label) {
+        return best[t * labels + label] + (t + 1 < length ? c.transitions[label * labels + path[t + 1]] : 0);
+      };
       path[t] = 0;
       for (i64 label = 1; label < labels; ++label) path[t] = value(label) > value(path[t]) ? label : path[t];
     }
   });
 }
+
+}  // namespace crflayers

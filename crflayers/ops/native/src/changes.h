@@ -6,6 +6,8 @@
 #include "message.h"
 #include "sparse.h"
 
+namespace crflayers {
+
 // The most by which a change of `row` moves the score of one label against another's.
 template <class T, class Row> INLINE T spread_of(const Row& row, const float* mix, i64 channels) {
   T low = row[0] * mix[0], high = low;
@@ -18,15 +20,23 @@ template <class T, class Row> INLINE T spread_of(const Row& row, const float* mi
 
 // to += factor * from. If both arrays have `room`, whole vectors are added, and `from` must end in zeros.
 INLINE void add_scaled(float* to, float factor, const float* from, i64 count, bool room) {
-  if (room) for (i64 i = 0; i < count; i += LANES) store(to + i, load(to + i) + factor * load(from + i));
-  else for (i64 i = 0; i < count; ++i) to[i] += factor * from[i];
+  if (room)
+    for (i64 i = 0; i < count; i += LANES) store(to + i, load(to + i) + factor * load(from + i));
+  else
+    for (i64 i = 0; i < count; ++i) to[i] += factor * from[i];
 }
 
 class ChangedMessage {
  public:
   ChangedMessage(const Message& m, const float* previous, const std::vector<i32>& changed)
-      : m(m), lattice(*m.lattice), grid(*m.grid), history(*m.history), channels(m.channels), previous(previous),
-        changed(changed), vertex_drift(lattice.vertex_count + LANES) {}
+      : m(m),
+        lattice(*m.lattice),
+        grid(*m.grid),
+        history(*m.history),
+        channels(m.channels),
+        previous(previous),
+        changed(changed),
+        vertex_drift(lattice.vertex_count + LANES) {}
 
   void pass(int threads) {
     update_vertices(threads);
@@ -60,7 +70,8 @@ class ChangedMessage {
     std::vector<i32> starts(lattice.vertex_count / RUN + 3), entries(changed.size() * lattice.corners);
     auto for_entries = [&](auto use) {
       for (const i64 point : changed)
-        for (i64 e = point * lattice.corners; e < (point + 1) * lattice.corners; ++e) use(i32(e), lattice.vertices[e] / RUN);
+        for (i64 e = point * lattice.corners; e < (point + 1) * lattice.corners; ++e)
+          use(i32(e), lattice.vertices[e] / RUN);
     };
     for_entries([&](i32, i64 run) { ++starts[run + 2]; });
     std::partial_sum(starts.begin(), starts.end(), starts.begin());
@@ -140,11 +151,14 @@ class ChangedMessage {
       std::fill_n(out + first * length, count * length, 0.f);
       for (i64 p = first; p < first + count; ++p) out[p * length + labels[p]] = 1.f;
       for (i64 p = first; p < first + count;) {
-        if (p + LANES <= first + count && !any(~(load(slack + p) >= 0.f))) p += LANES;
-        else if (!(slack[p++] >= 0.f)) doubtful.push_back(i32(p - 1));
+        if (p + LANES <= first + count && !any(~(load(slack + p) >= 0.f)))
+          p += LANES;
+        else if (!(slack[p++] >= 0.f))
+          doubtful.push_back(i32(p - 1));
       }
     }
-    for (i64 done = 0, all = doubtful.size(); done < all; done += block) project(&doubtful[done], std::min(block, all - done));
+    for (i64 done = 0, all = doubtful.size(); done < all; done += block)
+      project(&doubtful[done], std::min(block, all - done));
   }
 
   void project(const i32* points, i64 count) const {
@@ -155,7 +169,8 @@ class ChangedMessage {
       const i64 p = points[i];
       std::fill_n(&sliced[0], channels, 0.f);
       for (i64 e = p * lattice.corners; e < (p + 1) * lattice.corners; ++e)
-        for (i64 c = 0; c < channels; ++c) sliced[c] += lattice.weights[e] * history.vertices[lattice.vertices[e] * channels + c];
+        for (i64 c = 0; c < channels; ++c)
+          sliced[c] += lattice.weights[e] * history.vertices[lattice.vertices[e] * channels + c];
       for (i64 c = 0; c < channels; ++c)
         scores.plane(c)[i] = m.gain * m.base[p * channels + c] +
                              m.of_lattice.post[p] * m.of_lattice.mix[c] * sliced[c] * slice_gain(lattice) +
@@ -176,6 +191,10 @@ inline void follow_changes(const Message& m, const float* previous, int threads)
   const auto has_changed = [&](auto at) { return at(m.values) != at(previous); };
   const std::vector<i32> changed = points_where(m.points, m.channels, threads, has_changed);
   const i64 count = changed.size();
-  if (count > m.points / 24 || !m.grid->are_windows_quicker(count, m.points)) pass_message(m, threads);
-  else ChangedMessage(m, previous, changed).pass(threads);
+  if (count > m.points / 24 || !m.grid->are_windows_quicker(count, m.points))
+    pass_message(m, threads);
+  else
+    ChangedMessage(m, previous, changed).pass(threads);
 }
+
+}  // namespace crflayers

@@ -3,6 +3,8 @@
 #include "lattice.h"
 #include "parallel.h"
 
+namespace crflayers {
+
 struct Features {
   const float* values;  // (batch, dims, points)
   const uint8_t* mask;  // (batch, points) or null
@@ -20,7 +22,7 @@ struct KeyLayout {
   int word_of[MAX_CORNERS];  // index 0 is the image
   u64 stride[MAX_CORNERS];
   i64 low[MAX_CORNERS];
-  u64 span[MAX_CORNERS];                     // per word; also the key of masked points
+  u64 span[MAX_CORNERS];                    // per word; also the key of masked points
   u64 step[MAX_CORNERS][MAX_CORNERS] = {};  // [axis][word]; axis 0 is walked backwards
 
   explicit KeyLayout(const Features& f) {
@@ -60,15 +62,18 @@ template <int CORNERS> struct Simplices {
       Floats lifted = later;
       if (j > 0) {
         Floats feature = {};
-        if (count == LANES) feature = load(first + (j - 1) * f.points);
-        else std::memcpy(&feature, first + (j - 1) * f.points, count * sizeof(float));
-        poison += feature - feature;
+        if (count == LANES)
+          feature = load(first + (j - 1) * f.points);
+        else
+          std::memcpy(&feature, first + (j - 1) * f.points, count * sizeof(float));
+        poison += feature - feature;  // zero, or NaN for a feature that is not finite
         const auto usable = (feature >= f.lows[j - 1]) & (feature <= f.highs[j - 1]);
         const Floats scaled = rounded((usable ? feature : Floats{}) * f.scales[j - 1]);
         lifted = later - rounded(scaled * float(j));
         later += scaled;
       }
       const Floats ratio = rounded(lifted * (1.f / corners));
+      // From 2^23 on, a float has no fraction, so adding that much rounds.
       const Floats magic = ratio < 0.f ? all(-8388608.f) : all(8388608.f);
       const Floats whole = rounded(ratio + magic) - magic;  // to nearest, ties to even
       residual[j] = lifted - rounded(whole * float(corners));
@@ -77,7 +82,7 @@ template <int CORNERS> struct Simplices {
     for (int i = 0; i < corners; ++i) rank[i] = excess;
     for (int i = 0; i < corners; ++i)
       for (int j = i + 1; j < corners; ++j) {
-        const Ints smaller = residual[i] < residual[j];
+        const Ints smaller = residual[i] < residual[j];  // -1 where it is true
         rank[i] -= smaller;
         rank[j] += smaller + 1;
       }
@@ -99,7 +104,9 @@ template <int CORNERS> struct Simplices {
 };
 
 // Writes the weights and ranks of `count` points.
-template <int CORNERS> INLINE void store_simplices(Simplices<CORNERS>& found, const Lattice& lattice, const uint8_t* mask, i64 first, int count) {
+template <int CORNERS>
+INLINE void store_simplices(Simplices<CORNERS>& found, const Lattice& lattice, const uint8_t* mask, i64 first,
+                            int count) {
   const int corners = CORNERS ? CORNERS : int(lattice.corners);
   for (int lane = 0; mask && lane < count; ++lane)
     for (int i = 0; !mask[first + lane] && i < corners; ++i) found.weight[i][lane] = 0.f, found.rank[i][lane] = i;
@@ -108,8 +115,10 @@ template <int CORNERS> INLINE void store_simplices(Simplices<CORNERS>& found, co
   if (CORNERS == 6) {
     // Little-endian, as every supported processor is.
     const Ints* r = found.rank;
-    const Ints four = r[0] | r[1] << 8 | r[2] << 16 | r[3 % found.SIZE] << 24, two = r[4 % found.SIZE] | r[5 % found.SIZE] << 8;
-    for (int lane = 0; lane < count; ++lane) store(ranks + 6 * lane, four[lane]), store(ranks + 6 * lane + 4, uint16_t(two[lane]));
+    const Ints four = r[0] | r[1] << 8 | r[2] << 16 | r[3 % found.SIZE] << 24,
+               two = r[4 % found.SIZE] | r[5 % found.SIZE] << 8;
+    for (int lane = 0; lane < count; ++lane)
+      store(ranks + 6 * lane, four[lane]), store(ranks + 6 * lane + 4, uint16_t(two[lane]));
     return transpose_by<4>(reinterpret_cast<const float*>(found.weight), LANES, weights, 6, 6, count);
   }
   for (int lane = 0; lane < count; ++lane)
@@ -119,7 +128,8 @@ template <int CORNERS> INLINE void store_simplices(Simplices<CORNERS>& found, co
 
 // Calls emit(entry, word, key) for the corners of `count` points.
 template <int CORNERS, class Emit>
-INLINE void emit_keys(const Simplices<CORNERS>& found, const Features& f, const KeyLayout& layout, i64 image, i64 first, int count, Emit& emit) {
+INLINE void emit_keys(const Simplices<CORNERS>& found, const Features& f, const KeyLayout& layout, i64 image, i64 first,
+                      int count, Emit& emit) {
   const int corners = CORNERS ? CORNERS : int(f.dims) + 1;
   const bool in_vectors = CORNERS && layout.words == 1 && layout.span[0] <= UINT32_MAX;
   for (int word = 0; word < layout.words; ++word) {
@@ -133,8 +143,8 @@ INLINE void emit_keys(const Simplices<CORNERS>& found, const Features& f, const 
       UNROLL for (int i = 0; i < CORNERS; ++i) short_keys[0] += bits_as<Unsigned>(found.nearest[i]) * uint32_t(step[i]);
       UNROLL for (int m = 1; m < CORNERS; ++m) {
         short_keys[m] = short_keys[0];
-        UNROLL for (int i = 0; i < CORNERS; ++i)
-          short_keys[m] = found.rank[i] >= CORNERS - m ? short_keys[m] - uint32_t(step[i]) : short_keys[m];
+        UNROLL for (int i = 0; i < CORNERS; ++i) short_keys[m] =
+            found.rank[i] >= CORNERS - m ? short_keys[m] - uint32_t(step[i]) : short_keys[m];
       }
     }
     for (int lane = 0; lane < count; ++lane) {
@@ -159,7 +169,8 @@ INLINE void emit_keys(const Simplices<CORNERS>& found, const Features& f, const 
 
 // For points [begin, end) of the batch. CORNERS is their number, or zero if that is known only at run time.
 template <int CORNERS, class Emit>
-INLINE void embed(const Features& features, const KeyLayout& layout, const Lattice& lattice, i64 begin, i64 end, Emit emit) {
+INLINE void embed(const Features& features, const KeyLayout& layout, const Lattice& lattice, i64 begin, i64 end,
+                  Emit emit) {
   const Features f = features;
   Simplices<CORNERS> found;
   for (i64 first = begin, image = begin / f.points; first < end;) {
@@ -171,3 +182,5 @@ INLINE void embed(const Features& features, const KeyLayout& layout, const Latti
     first += count, image += in_image + count == f.points;
   }
 }
+
+}  // namespace crflayers

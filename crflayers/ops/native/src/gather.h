@@ -2,6 +2,8 @@
 #pragma once
 #include "logits.h"
 
+namespace crflayers {
+
 inline void label_ratios(const Logits& logits, bool with_squares, int threads, float* out) {
   const LogitBlocks blocks(logits);
   const i64 labels = logits.labels;
@@ -86,3 +88,5 @@ inline void gather_adjoint(const Logits& logits, const float* of_scores, const f
     block.write(out, logits.labels_last, of_logits);
   });
 }
+
+}  // namespace crflayers

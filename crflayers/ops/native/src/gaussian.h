@@ -4,6 +4,8 @@
 #include "parallel.h"
 #include "scratch.h"
 
+namespace crflayers {
+
 struct Grid {
   i64 size[3], radius[3];
   const float* taps[3];  // taps[axis][k] weighs the points at distance k
@@ -36,8 +38,10 @@ inline void scale_rows(const float* in, const float* scale, i64 count, i64 chann
 }
 
 // Convolves along the depth, which leaves planes for GaussianStrip.
-inline void convolve_depth(const Grid& grid, const float* in, const float* scale, i64 batch, i64 channels, int threads, float* out) {
-  const i64 depth = grid.size[0], plane = grid.size[1] * grid.size[2], grain = ceil_div(1024, channels), parts = ceil_div(plane, grain);
+inline void convolve_depth(const Grid& grid, const float* in, const float* scale, i64 batch, i64 channels, int threads,
+                           float* out) {
+  const i64 depth = grid.size[0], plane = grid.size[1] * grid.size[2], grain = ceil_div(1024, channels),
+            parts = ceil_div(plane, grain);
   parallel_tasks(threads, batch * parts * depth, [&](i64 task) {
     const i64 z = task % depth, begin = task / depth % parts * grain, count = std::min(grain, plane - begin);
     const i64 first = task / depth / parts * depth * plane + begin;
@@ -57,13 +61,23 @@ inline void convolve_depth(const Grid& grid, const float* in, const float* scale
 // convolved lines that the vertical pass still needs.
 class GaussianStrip {
  public:
-  static constexpr int LINES = 4;   // computed together, so that they share their loads
+  static constexpr int LINES = 4;  // computed together, so that they share their loads
   static constexpr int VECTORS = LANES == 16 ? 4 : 2, SPAN = VECTORS * LANES;
 
   GaussianStrip(const Grid& grid, const float* plane, const float* scale, i64 channels, i64 top, i64 left, i64 width)
-      : grid(grid), plane(plane), scale(scale), channels(channels), top(top), left(left), width(width),
-        length(round_up(width * channels, SPAN)), pitch(length + 16), ring_size(std::min(2 * grid.radius[1] + LINES, grid.size[1])),
-        next_input(std::max<i64>(0, top - grid.radius[1])), padded(length + 2 * grid.radius[2] * channels), ring(ring_size * pitch),
+      : grid(grid),
+        plane(plane),
+        scale(scale),
+        channels(channels),
+        top(top),
+        left(left),
+        width(width),
+        length(round_up(width * channels, SPAN)),
+        pitch(length + 16),
+        ring_size(std::min(2 * grid.radius[1] + LINES, grid.size[1])),
+        next_input(std::max<i64>(0, top - grid.radius[1])),
+        padded(length + 2 * grid.radius[2] * channels),
+        ring(ring_size * pitch),
         lines(LINES * pitch) {
     std::fill_n(&padded[0], length + 2 * grid.radius[2] * channels, 0.f);
   }
@@ -86,9 +100,11 @@ class GaussianStrip {
   Scratch<float> padded, ring, lines;
 
   void convolve_across(i64 y) {
-    const i64 radius = grid.radius[2], begin = std::max<i64>(0, left - radius), end = std::min(grid.size[2], left + width + radius);
+    const i64 radius = grid.radius[2], begin = std::max<i64>(0, left - radius),
+              end = std::min(grid.size[2], left + width + radius);
     const i64 point = y * grid.size[2] + begin, step = channels, total = length;
-    scale_rows(plane + point * step, scale ? scale + point : nullptr, end - begin, step, padded + (begin - left + radius) * step);
+    scale_rows(plane + point * step, scale ? scale + point : nullptr, end - begin, step,
+               padded + (begin - left + radius) * step);
     const float *centre = padded + radius * step, *taps = grid.taps[2];
     float* out = ring + y % ring_size * pitch;
     const float* next_line = plane + (y + 1 < grid.size[1] ? point + grid.size[2] : point) * step;
@@ -97,8 +113,8 @@ class GaussianStrip {
       UNROLL for (int v = 0; v < SPAN; v += 16) prefetch_far(next_line, i + v);
       UNROLL for (int v = 0; v < VECTORS; ++v) sum[v] = taps[0] * load(centre + i + v * LANES);
       for (i64 k = 1; k <= radius; ++k) {
-        UNROLL for (int v = 0; v < VECTORS; ++v)
-          sum[v] += taps[k] * (load(centre + i + v * LANES - k * step) + load(centre + i + v * LANES + k * step));
+        UNROLL for (int v = 0; v < VECTORS; ++v) sum[v] +=
+            taps[k] * (load(centre + i + v * LANES - k * step) + load(centre + i + v * LANES + k * step));
       }
       UNROLL for (int v = 0; v < VECTORS; ++v) store(out + i + v * LANES, sum[v]);
     }
@@ -128,3 +144,5 @@ class GaussianStrip {
     }
   }
 };
+
+}  // namespace crflayers

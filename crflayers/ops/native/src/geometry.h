@@ -6,10 +6,12 @@
 #include "message.h"
 #include "sparse.h"
 
+namespace crflayers {
+
 // Calls use(point, corner, inner product of the point's row with that corner's vertex), but not for runs of zero rows.
 template <int CORNERS, int W, class Use>
-void corner_products(const Lattice& lattice, const float* vertex_rows, const float* rows, i64 channels, i64 begin, i64 end,
-                     Use use) {
+void corner_products(const Lattice& lattice, const float* vertex_rows, const float* rows, i64 channels, i64 begin,
+                     i64 end, Use use) {
   if constexpr (W > 1)
     if (channels < W) return corner_products<CORNERS, W / 2>(lattice, vertex_rows, rows, channels, begin, end, use);
   const i64 corners = CORNERS ? CORNERS : lattice.corners, last = channels - W, overlap = -channels & (W - 1);
@@ -37,8 +39,8 @@ void corner_products(const Lattice& lattice, const float* vertex_rows, const flo
 inline void lattice_geometry(const Message& m, int threads, float* of_weights, float* of_pre, float* of_post) {
   const Lattice& lattice = *m.lattice;
   const i64 corners = lattice.corners;
-  auto add = [&](const float* splatted, const float* splat_scale, bool transposed, const float* rows, const float* scale,
-                 float* of_scale) {
+  auto add = [&](const float* splatted, const float* splat_scale, bool transposed, const float* rows,
+                 const float* scale, float* of_scale) {
     const BlurredVertices blurred(lattice, splatted, splat_scale, m.channels, transposed, threads);
     parallel_ranges(threads, lattice.points, 2048, [&](i64 begin, i64 end) {
       const float gain = slice_gain(lattice), *weights = lattice.weights;
@@ -50,15 +52,18 @@ inline void lattice_geometry(const Message& m, int threads, float* of_weights, f
         if (corner == corners - 1) of_scale[p] = gain * sum;
       };
       constexpr int W = std::min(LANES, 8);
-      if (corners == 6) corner_products<6, W>(lattice, blurred.rows(), rows, m.channels, begin, end, use);
-      else corner_products<0, W>(lattice, blurred.rows(), rows, m.channels, begin, end, use);
+      if (corners == 6)
+        corner_products<6, W>(lattice, blurred.rows(), rows, m.channels, begin, end, use);
+      else
+        corner_products<0, W>(lattice, blurred.rows(), rows, m.channels, begin, end, use);
     });
   };
   add(m.values, m.of_lattice.pre, m.transposed, m.probe, m.of_lattice.post, of_post);
   add(m.probe, m.of_lattice.post, !m.transposed, m.values, m.of_lattice.pre, of_pre);
 }
 
-// The products of a grid's unmixed message with the probe. Where few of its rows are not zero, each sums its own window.
+// The products of a grid's unmixed message with the probe. Where few of its rows are not zero, each sums its own
+// window.
 inline void grid_products(const Message& m, int threads) {
   const Grid& grid = *m.grid;
   const i64 channels = m.channels, total = m.batch * m.points, height = grid.size[1], width = grid.size[2];
@@ -77,7 +82,8 @@ inline void grid_products(const Message& m, int threads) {
             const i64 other = point + dy * width + dx;
             const float tap = grid.taps[1][std::abs(dy)] * grid.taps[2][std::abs(dx)];
             const float weight = m.of_grid.pre ? tap * m.of_grid.pre[other] : tap;
-            UNROLL for (int k = 0; k < P::count; ++k) sum[k] += weight * load<P::width>(m.values + other * channels + panel.at[k]);
+            UNROLL for (int k = 0; k < P::count; ++k) sum[k] +=
+                weight * load<P::width>(m.values + other * channels + panel.at[k]);
           }
         UNROLL for (int k = 0; k < P::count; ++k) store(sums + panel.at[k], sum[k]);
       });
@@ -88,7 +94,8 @@ inline void grid_products(const Message& m, int threads) {
 }
 
 // `f` gives only the sizes and the scales.
-inline void embedding_adjoint(const Features& f, const float* of_weights, const uint8_t* ranks, int threads, float* out) {
+inline void embedding_adjoint(const Features& f, const float* of_weights, const uint8_t* ranks, int threads,
+                              float* out) {
   const i64 corners = f.dims + 1;
   parallel_ranges(threads, f.batch * f.points, 4096, [&](i64 begin, i64 end) {
     for (i64 p = begin, image = begin / f.points; p < end; ++p) {
@@ -104,3 +111,5 @@ inline void embedding_adjoint(const Features& f, const float* of_weights, const 
     }
   });
 }
+
+}  // namespace crflayers

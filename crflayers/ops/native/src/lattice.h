@@ -2,8 +2,10 @@
 #pragma once
 #include "simd.h"
 
+namespace crflayers {
+
 constexpr int MAX_CORNERS = 65;
-constexpr int CELL_AXES = 3;  // blurring along the later axes never leaves a cell
+constexpr int CELL_AXES = 3;            // blurring along the later axes never leaves a cell
 constexpr i32 POINT_BITS = 0x7fffffff;  // the sign bit of a source marks the last one of its vertex
 
 // Without source weights, the splat has two stages. Each stretch of points adds into its own copies of the vertices
@@ -28,12 +30,17 @@ struct Lattice {
 
   // Calls visit(CORNERS), with a compile-time constant for colour images and for positions alone, otherwise with zero.
   template <class F> INLINE void with_corners(F&& visit) const {
-    if (corners == 6) visit(std::integral_constant<int, 6>{});
-    else if (corners == 3) visit(std::integral_constant<int, 3>{});
-    else visit(std::integral_constant<int, 0>{});
+    if (corners == 6)
+      visit(std::integral_constant<int, 6>{});
+    else if (corners == 3)
+      visit(std::integral_constant<int, 3>{});
+    else
+      visit(std::integral_constant<int, 0>{});
   }
 };
 
 inline float slice_gain(const Lattice& lattice) {
   return 1.f / (1.f + 2.f / float(u64(1) << std::min<i64>(lattice.corners, 63)));
 }
+
+}  // namespace crflayers

@@ -2,6 +2,8 @@
 #pragma once
 #include "embed.h"
 
+namespace crflayers {
+
 template <bool WIDE> class Linker {
  public:
   Linker(const KeyLayout& layout, Lattice& lattice, int threads)
@@ -47,8 +49,10 @@ template <bool WIDE> class Linker {
     i64 low = vertex, high = lattice.vertex_count;
     while (low < high) {
       const i64 middle = (low + high) / 2;
-      if (compare(keys + vertex * words, step, keys + middle * words) > 0) low = middle + 1;
-      else high = middle;
+      if (compare(keys + vertex * words, step, keys + middle * words) > 0)
+        low = middle + 1;
+      else
+        high = middle;
     }
     return low;
   }
@@ -71,7 +75,7 @@ template <bool WIDE> class Linker {
       }
       auto order_of = [&](i64 i, i64 j) { return compare(keys + i * stride, step, keys + j * stride); };
       auto advance = [&](i64& i, i64& j, int order) {
-        const i32 missing = -i32(order != 0);
+        const i32 missing = -i32(order != 0);  // all ones, which turns either index into -1
         above[i] = i32(j) | missing;
         below[j] = i32(i) | missing;
         i += order <= 0;
@@ -92,3 +96,5 @@ template <bool WIDE> class Linker {
     });
   }
 };
+
+}  // namespace crflayers

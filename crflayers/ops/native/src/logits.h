@@ -2,6 +2,8 @@
 #pragma once
 #include "simplex.h"
 
+namespace crflayers {
+
 constexpr float IMPOSSIBLE = -1e9f, TINY = std::numeric_limits<float>::min();
 
 struct Logits {
@@ -32,12 +34,16 @@ struct Block {
   i64 first() const { return image * points + begin; }
 
   void read(const float* array, bool labels_last, const Planes& to) const {
-    if (labels_last) to.read_rows(array + first() * to.labels, count);
-    else to.read_planes(array + image * to.labels * points + begin, points, count);
+    if (labels_last)
+      to.read_rows(array + first() * to.labels, count);
+    else
+      to.read_planes(array + image * to.labels * points + begin, points, count);
   }
   void write(const Planes& from, bool labels_last, float* array) const {
-    if (labels_last) from.write_rows(array + first() * from.labels, count);
-    else from.write_planes(array + image * from.labels * points + begin, points, count);
+    if (labels_last)
+      from.write_rows(array + first() * from.labels, count);
+    else
+      from.write_planes(array + image * from.labels * points + begin, points, count);
   }
 
   // Asks for what LANES points from `p` on have in `array`. The hardware follows few streams at once, and asking
@@ -56,8 +62,10 @@ struct Block {
     if (!flags) return Ints{} - otherwise;
     typedef uint8_t Bytes __attribute__((vector_size(LANES)));
     Bytes bytes = {};
-    if (p + LANES <= count) std::memcpy(&bytes, flags + first() + p, LANES);
-    else std::memcpy(&bytes, flags + first() + p, count - p);
+    if (p + LANES <= count)
+      std::memcpy(&bytes, flags + first() + p, LANES);
+    else
+      std::memcpy(&bytes, flags + first() + p, count - p);
     return __builtin_convertvector(bytes, Ints) != 0;
   }
 };
@@ -117,8 +125,10 @@ class Upsampler {
       const float* from = logits.values + (image * logits.labels + l) * logits.source[0] * plane + begin;
       auto at = [=](i64 i) { return from[above + i] * (1.f - down) + from[below + i] * down; };
       float* __restrict out = lines.plane(l);
-      if (front == back) for (i64 i = 0; i < end - begin; ++i) out[i] = at(front + i);
-      else for (i64 i = 0; i < end - begin; ++i) out[i] = at(front + i) * (1.f - deep) + at(back + i) * deep;
+      if (front == back)
+        for (i64 i = 0; i < end - begin; ++i) out[i] = at(front + i);
+      else
+        for (i64 i = 0; i < end - begin; ++i) out[i] = at(front + i) * (1.f - deep) + at(back + i) * deep;
     }
   }
 };
@@ -128,8 +138,11 @@ class LogitBlocks {
   const i64 capacity, grain, tasks;
 
   explicit LogitBlocks(const Logits& logits)
-      : capacity(std::clamp<i64>(8192 / logits.labels / 16 * 16, 16, 512)), grain(16 * capacity),
-        tasks(logits.batch * ceil_div(logits.points(), grain)), logits(logits), upsampler(logits) {}
+      : capacity(std::clamp<i64>(8192 / logits.labels / 16 * 16, 16, 512)),
+        grain(16 * capacity),
+        tasks(logits.batch * ceil_div(logits.points(), grain)),
+        logits(logits),
+        upsampler(logits) {}
 
   // Calls body(block, its logits), which may overwrite them.
   template <class F> void for_each(int threads, F&& body) const {
@@ -140,8 +153,10 @@ class LogitBlocks {
       const i64 end = std::min(points, (task % per_image + 1) * grain);
       for (i64 begin = task % per_image * grain; begin < end; begin += capacity) {
         const Block block{task / per_image, begin, std::min(capacity, end - begin), points, task, upsampled};
-        if (upsampled) upsampler.read(block, lines, planes);
-        else block.read(logits.values, logits.labels_last, planes);
+        if (upsampled)
+          upsampler.read(block, lines, planes);
+        else
+          block.read(logits.values, logits.labels_last, planes);
         body(block, planes);
       }
     });
@@ -180,3 +195,5 @@ struct Prior {
       gradient.set(l, undefined ? lost : gradient[l] - exp_negative(log_prob(l)) * sum);
   }
 };
+
+}  // namespace crflayers

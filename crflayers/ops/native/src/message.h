@@ -6,6 +6,8 @@
 #include "gaussian.h"
 #include "simplex.h"
 
+namespace crflayers {
+
 // post * filter(pre * values) @ mix. Any pointer may be null.
 struct Weighting {
   const float *pre, *post, *mix;
@@ -32,7 +34,8 @@ struct Message {
 };
 
 // out = gain * in + post * filtered @ mix, for `count` rows. `in` may be null; it is never `out`.
-inline void add_message(const float* in, float gain, const float* filtered, const Weighting& w, i64 point, i64 count, i64 channels, float* out) {
+inline void add_message(const float* in, float gain, const float* filtered, const Weighting& w, i64 point, i64 count,
+                        i64 channels, float* out) {
   const float *mix = w.mix, *post = w.post ? w.post + point : nullptr;
   const bool matrix = w.mix_is_matrix;
   i64 done = 0;
@@ -51,7 +54,8 @@ inline void add_message(const float* in, float gain, const float* filtered, cons
   for_panels(channels, [=](auto panel) {
     using P = decltype(panel);
     typename P::V diagonal[P::count];
-    UNROLL for (int k = 0; k < P::count; ++k) diagonal[k] = mix ? load<P::width>(mix + panel.at[k]) : typename P::V{} + 1.f;
+    UNROLL for (int k = 0; k < P::count; ++k) diagonal[k] =
+        mix ? load<P::width>(mix + panel.at[k]) : typename P::V{} + 1.f;
     const i64 pitch = P::pitch(channels);
     for (i64 p = done; p < count; ++p) {
       const float *row = filtered + p * pitch, scale = post ? post[p] : 1.f;
@@ -72,7 +76,8 @@ inline void add_message(const float* in, float gain, const float* filtered, cons
 }
 
 // The usual iteration, with both filters and diagonal mixes, without leaving the registers.
-inline void add_plain_messages(const Message& m, const BlurredVertices& vertices, const float* convolved, i64 point, i64 count, float* total) {
+inline void add_plain_messages(const Message& m, const BlurredVertices& vertices, const float* convolved, i64 point,
+                               i64 count, float* total) {
   const float *base = m.base + point * m.channels, *out = m.out + point * m.channels, gain = m.gain;
   const float *lattice_post = m.of_lattice.post + point, *grid_post = m.of_grid.post + point;
   const float *lattice_mix = m.of_lattice.mix, *grid_mix = m.of_grid.mix;
@@ -85,7 +90,8 @@ inline void add_plain_messages(const Message& m, const BlurredVertices& vertices
   });
 }
 
-inline void correlate(const float* probe, const float* filtered, const Weighting& w, i64 point, i64 count, i64 channels, float* sums) {
+inline void correlate(const float* probe, const float* filtered, const Weighting& w, i64 point, i64 count, i64 channels,
+                      float* sums) {
   i64 done = 0;
   if (!w.mix_is_matrix)
     if_narrow(channels, [&](auto K) {
@@ -93,7 +99,8 @@ inline void correlate(const float* probe, const float* filtered, const Weighting
       for (; done + LANES <= count; done += LANES) {
         const Floats scale = w.post ? load(w.post + point + done) : all(1.f);
         for (int j = 0; j < K(); ++j)
-          sum += per_float<K()>(scale, j) * load(probe + (point + done) * K + j * LANES) * load(filtered + done * K + j * LANES);
+          sum += per_float<K()>(scale, j) * load(probe + (point + done) * K + j * LANES) *
+                 load(filtered + done * K + j * LANES);
       }
       for (int lane = 0; lane < LANES; ++lane) sums[lane % K] += sum[lane];
     });
@@ -123,7 +130,12 @@ struct Correlation {
   std::vector<float> parts;
 
   Correlation(const Weighting& w, i64 channels, i64 tasks)
-      : weighting(w), size(!w.correlation ? 0 : w.mix_is_matrix ? channels * channels : channels), tasks(tasks), parts(size * tasks) {}
+      : weighting(w),
+        size(!w.correlation    ? 0
+             : w.mix_is_matrix ? channels * channels
+                               : channels),
+        tasks(tasks),
+        parts(size * tasks) {}
 
   void write() const {
     for (i64 i = 0; i < size; ++i) {
@@ -140,8 +152,10 @@ inline void write_products(const Planes& message, const float* probe_rows, i64 c
   for (i64 p = 0; p < count; p += LANES) {
     Floats sum = {};
     for (i64 l = 0; l < message.labels; ++l) sum += message.column(p)[l] * probe.column(p)[l];
-    if (p + LANES <= count) store(out + p, sum);
-    else std::memcpy(out + p, &sum, 4 * (count - p));
+    if (p + LANES <= count)
+      store(out + p, sum);
+    else
+      std::memcpy(out + p, &sum, 4 * (count - p));
   }
 }
 
@@ -162,27 +176,32 @@ inline void pass_message(const Message& m, int threads) {
   // Without a grid, all the points are one line.
   const i64 height = m.grid ? m.grid->size[1] : 1, width = m.grid ? m.grid->size[2] : m.batch * m.points;
   const i64 planes = m.batch * m.points / (height * width);
-  const i64 strips = ceil_div(width, height > 1 ? 4 * block : 32 * block), strip_width = round_up(ceil_div(width, strips), 16);
+  const i64 strips = ceil_div(width, height > 1 ? 4 * block : 32 * block),
+            strip_width = round_up(ceil_div(width, strips), 16);
   const i64 bands = ceil_div(height, m.grid ? std::max<i64>(48, 8 * m.grid->radius[1]) : 1);
   const i64 band_height = round_up(ceil_div(height, bands), GaussianStrip::LINES), tasks = planes * bands * strips;
   Correlation of_lattice(m.of_lattice, channels, tasks), of_grid(m.of_grid, channels, tasks);
 
   auto is_diagonal = [](const Weighting& w) { return w.post && w.mix && !w.mix_is_matrix && !w.correlation; };
-  const bool is_plain = channels > 4 && m.base && m.lattice && m.grid && is_diagonal(m.of_lattice) && is_diagonal(m.of_grid);
+  const bool is_plain =
+      channels > 4 && m.base && m.lattice && m.grid && is_diagonal(m.of_lattice) && is_diagonal(m.of_grid);
 
   parallel_tasks(threads, tasks, [&](i64 task) {
     const i64 origin = task / (bands * strips) * height * width, top = task / strips % bands * band_height;
     const i64 left = task % strips * strip_width, right = std::min(width, left + strip_width);
     if (left >= right) return;
     std::optional<GaussianStrip> strip;
-    if (m.grid) strip.emplace(*m.grid, grid_values + origin * channels, grid_pre ? grid_pre + origin : nullptr, channels, top, left, right - left);
+    if (m.grid)
+      strip.emplace(*m.grid, grid_values + origin * channels, grid_pre ? grid_pre + origin : nullptr, channels, top,
+                    left, right - left);
     Scratch<float> sliced(block * channels), partial(block * channels), scores(block * channels);
     const Planes transposed(channels, block);
     for (i64 y = top; y < std::min(height, top + band_height); ++y) {
       const float* line = m.grid ? strip->line(y) : nullptr;
       for (i64 x = left; x < right; x += block) {
         const i64 point = origin + y * width + x, count = std::min(block, right - x);
-        float *out = m.out + point * (m.activation == PRODUCTS ? 1 : channels), *total = m.activation == IDENTITY ? out : scores;
+        float *out = m.out + point * (m.activation == PRODUCTS ? 1 : channels),
+              *total = m.activation == IDENTITY ? out : scores;
         const float* sum = m.base ? m.base + point * channels : nullptr;
         float gain = m.gain;
         auto add = [&](const float* filtered, Correlation& c, float* to) {
@@ -196,7 +215,8 @@ inline void pass_message(const Message& m, int threads) {
         } else {
           if (m.lattice) {
             float* to = sliced;
-            vertices->slice(point, point + count, [=](i64, i64 row, i64 channel, auto value) { store(to + row + channel, value); });
+            vertices->slice(point, point + count,
+                            [=](i64, i64 row, i64 channel, auto value) { store(to + row + channel, value); });
             add(sliced, of_lattice, m.grid ? partial : total);
           }
           if (m.grid) add(line + (x - left) * channels, of_grid, total);
@@ -207,11 +227,15 @@ inline void pass_message(const Message& m, int threads) {
           std::copy_n(line + (x - left) * channels, count * channels, m.history->convolved + point * channels);
           transposed.measure_slack(count, m.history->slack + point, m.history->labels + point);
         }
-        if (m.activation == PRODUCTS) write_products(transposed, m.probe + point * channels, count, out);
-        else transposed.activate(count, m.activation, out);
+        if (m.activation == PRODUCTS)
+          write_products(transposed, m.probe + point * channels, count, out);
+        else
+          transposed.activate(count, m.activation, out);
       }
     }
   });
   of_lattice.write();
   of_grid.write();
 }
+
+}  // namespace crflayers

@@ -4,11 +4,15 @@
 
 #include "simd.h"
 
+namespace crflayers {
+
 // Calls visit(K) if rows of this length are narrow, with K as a compile-time constant.
 template <int K = 1, class F> INLINE void if_narrow(i64 length, F&& visit) {
   if constexpr (K < LANES) {
-    if (length == K) visit(std::integral_constant<int, K>{});
-    else if_narrow<2 * K>(length, visit);
+    if (length == K)
+      visit(std::integral_constant<int, K>{});
+    else
+      if_narrow<2 * K>(length, visit);
   }
 }
 
@@ -52,3 +56,5 @@ template <int K> INLINE void columns_to_rows(Floats* v) {
     UNROLL for (int j = 0; j < K; ++j) v[j] = next[j];
   }
 }
+
+}  // namespace crflayers

@@ -12,6 +12,8 @@
 #include <xmmintrin.h>
 #endif
 
+namespace crflayers {
+
 // GOMP_parallel of the OpenMP runtime that torch has loaded, if any. Its idle threads spin, so
 // borrowing them is faster than competing with them.
 using TeamLauncher = void (*)(void (*)(void*), void*, unsigned, unsigned);
@@ -21,7 +23,7 @@ inline std::atomic<TeamLauncher> team_launcher{nullptr};
 struct FlushDenormals {
 #if defined(__SSE2__)
   const unsigned saved = _mm_getcsr();
-  FlushDenormals() { _mm_setcsr(saved | 0x8040); }
+  FlushDenormals() { _mm_setcsr(saved | 0x8040); }  // flush to zero, and denormals are zero
   ~FlushDenormals() { _mm_setcsr(saved); }
 #else
   FlushDenormals() {}
@@ -74,5 +76,8 @@ template <class F> void parallel_tasks(int threads, i64 tasks, F&& body) {
 }
 
 template <class F> void parallel_ranges(int threads, i64 size, i64 grain, F&& body) {
-  parallel_tasks(threads, ceil_div(size, grain), [&](i64 task) { body(task * grain, std::min(size, (task + 1) * grain)); });
+  parallel_tasks(threads, ceil_div(size, grain),
+                 [&](i64 task) { body(task * grain, std::min(size, (task + 1) * grain)); });
 }
+
+}  // namespace crflayers

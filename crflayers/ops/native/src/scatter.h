@@ -2,6 +2,8 @@
 #pragma once
 #include "logits.h"
 
+namespace crflayers {
+
 struct Outcome {
   const float* rows;
   i64 are_scores, skip;
@@ -18,9 +20,13 @@ struct Posterior {
   Floats top = {}, log_total;
 
   INLINE Posterior(const Logits& logits, const Outcome& outcome, const Block& block, i64 p, Column in, Column solved)
-      : prior(in), solved(solved), are_scores(outcome.are_scores), skip(outcome.skip),
+      : prior(in),
+        solved(solved),
+        are_scores(outcome.are_scores),
+        skip(outcome.skip),
         coldness(logits.rest_temperature > 0 ? 1.f / logits.rest_temperature : 1.f),
-        real(block.lanes(logits.mask, p, true)), broken(prior.undefined | block.lanes(logits.broken, p, false)) {
+        real(block.lanes(logits.mask, p, true)),
+        broken(prior.undefined | block.lanes(logits.broken, p, false)) {
     block.fetch_next(logits, p), block.fetch(outcome.rows, solved.labels, true, block.count + p);
     if (are_scores) top = solved.maximum();
     log_total = are_scores ? solved.log_sum_exp(top) : solved[0] - solved[0];  // a NaN result reaches every label
@@ -130,3 +136,5 @@ inline void scatter_adjoint(const Logits& logits, const Outcome& outcome, const 
     block.write(gradients, logits.labels_last, of_logits), block.write(row_gradients, true, of_rows);
   });
 }
+
+}  // namespace crflayers

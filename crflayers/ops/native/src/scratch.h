@@ -9,9 +9,24 @@
 #include "simd.h"
 #if defined(__linux__)
 #include <sys/mman.h>
+#elif defined(_WIN32)
+#include <malloc.h>
 #endif
 
+namespace crflayers {
+
 constexpr size_t HUGE_PAGE = 2 << 20;
+
+#if defined(_WIN32)
+inline void* allocate(size_t bytes, size_t alignment) { return _aligned_malloc(bytes, alignment); }
+inline void release(void* data) { _aligned_free(data); }
+#else
+inline void* allocate(size_t bytes, size_t alignment) {
+  void* data;
+  return posix_memalign(&data, alignment, bytes) ? nullptr : data;
+}
+inline void release(void* data) { std::free(data); }
+#endif
 
 struct Memory {
   void* data;
@@ -29,7 +44,7 @@ class IdleMemory {
     const bool fits = fit != blocks.end();
     const Memory block = fits ? *fit : *--fit;
     blocks.erase(fit), total -= block.bytes;
-    if (!fits) std::free(block.data);
+    if (!fits) release(block.data);
     return fits ? block : Memory{};
   }
 
@@ -37,12 +52,12 @@ class IdleMemory {
     try {
       blocks.insert(first_of(block.bytes), block), total += block.bytes;
     } catch (const std::bad_alloc&) {
-      std::free(block.data);
+      release(block.data);
     }
   }
 
   void trim(size_t kept_bytes) {
-    for (; total > kept_bytes; blocks.pop_back()) total -= blocks.back().bytes, std::free(blocks.back().data);
+    for (; total > kept_bytes; blocks.pop_back()) total -= blocks.back().bytes, release(blocks.back().data);
   }
 
   size_t bytes() const { return total; }
@@ -67,11 +82,13 @@ class ScratchPool {
 #endif
     const size_t alignment = round_up(bytes + 1, 64) >= i64(HUGE_PAGE) ? HUGE_PAGE : 64;
     Memory block = {};
-    if (alignment < HUGE_PAGE) block = small().take(bytes);
-    else with_large([&](IdleMemory& large) { block = large.take(bytes); });
+    if (alignment < HUGE_PAGE)
+      block = small().take(bytes);
+    else
+      with_large([&](IdleMemory& large) { block = large.take(bytes); });
     if (block.data) return block;
     block.bytes = round_up(bytes + 1, alignment);
-    if (posix_memalign(&block.data, alignment, block.bytes)) throw std::bad_alloc();
+    if (!(block.data = allocate(block.bytes, alignment))) throw std::bad_alloc();
 #if defined(MADV_HUGEPAGE)
     if (alignment == HUGE_PAGE) madvise(block.data, block.bytes, MADV_HUGEPAGE);
 #endif
@@ -79,8 +96,10 @@ class ScratchPool {
   }
 
   static void give_back(Memory block) {
-    if (block.bytes && block.bytes < HUGE_PAGE) small().add(block), small().trim(SMALL_BYTES);
-    else if (!block.bytes || !with_large([&](IdleMemory& large) { large.add(block); })) std::free(block.data);
+    if (block.bytes && block.bytes < HUGE_PAGE)
+      small().add(block), small().trim(SMALL_BYTES);
+    else if (!block.bytes || !with_large([&](IdleMemory& large) { large.add(block); }))
+      release(block.data);
   }
 
   static void trim(size_t kept_bytes) {
@@ -119,3 +138,5 @@ template <class T> class Scratch {
  private:
   Memory block;
 };
+
+}  // namespace crflayers

@@ -11,6 +11,8 @@
 #include <immintrin.h>
 #endif
 
+namespace crflayers {
+
 #define INLINE inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
 
@@ -59,6 +61,7 @@ INLINE Ints load_ints(const i32* from) {
 }
 template <class V, class T> INLINE void store(T* to, V v) { std::memcpy(to, &v, sizeof v); }
 
+// Subtracting zero broadcasts x; adding it would lose the sign of -0, and so cost an instruction.
 INLINE Floats all(float x) { return x - Floats{}; }
 // Returns b where a is NaN, and NaN where b is.
 INLINE Floats larger(Floats a, Floats b) { return a > b ? a : b; }
@@ -109,6 +112,7 @@ INLINE Floats exp_negative(Floats x) {
   const Floats clamped = larger(all(-87.f), x);
   const Floats shifted = clamped * 1.44269504f + 12583039.f;  // 1.5 * 2^23 + 127: the low bits are the exponent
   const Floats n = shifted - 12583039.f;
+  // log 2 in two parts, of which the first has so few bits that its product with n is exact.
   const Floats r = clamped - n * 0.693359375f + n * 2.12194440e-4f;
   Floats p = r * 8.36914849e-3f + 4.19175072e-2f;
   p = p * r + 1.66665053e-1f;
@@ -121,7 +125,7 @@ INLINE Floats exp_negative(Floats x) {
 // log(x) for normal positive x, by the series of atanh. NaN stays NaN.
 INLINE Floats log_positive(Floats x) {
   const Ints magnitude = bits_as<Ints>(x) & 0x7fffffff;
-  const Ints exponent = (magnitude - 0x3f3504f3) >> 23;  // leaves a mantissa in [sqrt(1/2), sqrt(2))
+  const Ints exponent = (magnitude - 0x3f3504f3) >> 23;  // the bits of sqrt(1/2): m lies from there to sqrt(2)
   const Floats m = bits_as<Floats>(magnitude - exponent * (1 << 23));
   const Floats s = (m - 1.f) / (m + 1.f), s2 = s * s;
   const Floats series = (((s2 * (2.f / 9) + 2.f / 7) * s2 + 2.f / 5) * s2 + 2.f / 3) * s2 + 2.f;
@@ -165,7 +169,8 @@ template <int W, int STEP = 1> INLINE void transpose_registers(Vec<W>* v) {
   }
 }
 
-template <int W> void transpose_by(const float* from, i64 from_stride, float* to, i64 to_stride, i64 rows, i64 columns) {
+template <int W>
+void transpose_by(const float* from, i64 from_stride, float* to, i64 to_stride, i64 rows, i64 columns) {
   if constexpr (W > 1)
     if (rows < W || columns < W) return transpose_by<W / 2>(from, from_stride, to, to_stride, rows, columns);
   for (i64 row = 0; row < rows; row += W)
@@ -211,3 +216,5 @@ template <int W = LANES, class F> INLINE void for_panels(i64 length, F&& visit) 
   }
   if constexpr (W > 1) visit_panels<W, 2>(length, visit);
 }
+
+}  // namespace crflayers

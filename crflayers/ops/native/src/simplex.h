@@ -5,6 +5,8 @@
 #include "parallel.h"
 #include "scratch.h"
 
+namespace crflayers {
+
 // PRODUCTS turns each row of a message into its inner product with the same row of the probe.
 enum Activation : i64 { IDENTITY, SOFTMAX, PROJECTION, PRODUCTS };
 
@@ -119,8 +121,10 @@ class Planes {
         best = larger(score, best);
       }
       const Floats lead = best - second - 1.f;
-      if (p + LANES <= count) store(slack + p, lead), store(best_labels + p, label);
-      else std::memcpy(slack + p, &lead, 4 * (count - p)), std::memcpy(best_labels + p, &label, 4 * (count - p));
+      if (p + LANES <= count)
+        store(slack + p, lead), store(best_labels + p, label);
+      else
+        std::memcpy(slack + p, &lead, 4 * (count - p)), std::memcpy(best_labels + p, &label, 4 * (count - p));
     }
   }
 
@@ -167,3 +171,5 @@ inline void activation_adjoint(const float* output, const float* gradient, float
     }
   });
 }
+
+}  // namespace crflayers

@@ -3,11 +3,14 @@
 #include "parallel.h"
 #include "scratch.h"
 
+namespace crflayers {
+
 inline int bit_length(u64 value) { return value ? 64 - __builtin_clzll(value) : 0; }
 
 // Spreads `items` into `out` by bits [shift, shift + bits). Returns the bounds of the buckets.
 inline std::vector<i64> spread(const u64* items, u64* out, i64 count, int shift, int bits, int threads) {
-  const i64 buckets = i64(1) << bits, grain = std::max<i64>(1 << 16, ceil_div(count, 64)), parts = ceil_div(count, grain);
+  const i64 buckets = i64(1) << bits, grain = std::max<i64>(1 << 16, ceil_div(count, 64)),
+            parts = ceil_div(count, grain);
   const u64 digit = buckets - 1;
   std::vector<uint32_t> cursors(parts * buckets);
   parallel_ranges(threads, count, grain, [=, &cursors](i64 begin, i64 end) {
@@ -65,3 +68,5 @@ inline void sort_bucket(u64* items, i64 count, int low, int high) {
   }
   if (from != items) std::copy_n(from, count, items);
 }
+
+}  // namespace crflayers

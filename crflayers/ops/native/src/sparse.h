@@ -1,6 +1,9 @@
-// Finds the few rows that matter. Most rows of a projection's gradient are zero, and most of its output stay as they were.
+// Finds the few rows that matter. Most rows of a projection's gradient are zero, and most of its output stay as they
+// were.
 #pragma once
 #include "parallel.h"
+
+namespace crflayers {
 
 // The end of the run of rows of zeros that starts at `point`, or a vector's length before that.
 INLINE i64 skip_zeros(const float* rows, i64 channels, i64 point, i64 end) {
@@ -16,12 +19,17 @@ template <class F> std::vector<i32> points_where(i64 points, i64 channels, int t
   parallel_ranges(threads, points, grain, [&](i64 begin, i64 end) {
     std::vector<i32>& found = parts[begin / grain];
     for (i64 i = begin * channels, stop = end * channels; i < stop;) {
-      if (i + LANES <= stop && !any(holds([i](const float* array) { return load(array + i); }))) i += LANES;
-      else if (!holds([i](const float* array) { return array[i]; })) ++i;
-      else found.push_back(i32(i / channels)), i = (found.back() + 1) * channels;
+      if (i + LANES <= stop && !any(holds([i](const float* array) { return load(array + i); })))
+        i += LANES;
+      else if (!holds([i](const float* array) { return array[i]; }))
+        ++i;
+      else
+        found.push_back(i32(i / channels)), i = (found.back() + 1) * channels;
     }
   });
   std::vector<i32> all;
   for (const std::vector<i32>& part : parts) all.insert(all.end(), part.begin(), part.end());
   return all;
 }
+
+}  // namespace crflayers

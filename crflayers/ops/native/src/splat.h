@@ -5,8 +5,11 @@
 #include "scratch.h"
 #include "sparse.h"
 
+namespace crflayers {
+
 template <class P> INLINE void prefetch_row(const float* row, const P& panel) {
   UNROLL for (int k = 0; k < P::count; ++k) __builtin_prefetch(row + panel.at[k]);
+  // A vector of 16 floats may end in the next cache line.
   if (P::count > 1 && P::width == 16) __builtin_prefetch(row + panel.at[P::count - 1] + P::width - 1);
 }
 
@@ -27,6 +30,8 @@ void sum_sources(const Lattice& lattice, const float* rows, const float* scale, 
     typename P::V sum[P::count] = {};
     float* row = out;
     for (i64 e = first; e < stop; ++e) {
+      // The shift spreads the sign bit, so `last` is all ones at a vertex's last source. As a mask, it then clears
+      // the sum and moves on to the next row.
       const i64 source = sources[e], index = source & POINT_BITS, last = source >> 63;
       if (P::width > 1) prefetch_row(rows + (sources[std::min(e + AHEAD, last_source)] & POINT_BITS) * pitch, panel);
       const float weight = !WEIGHTED ? 1.f : weights[e] * (scale ? scale[index] : 1.f);
@@ -57,7 +62,7 @@ void scatter_points(const Lattice& lattice, const float* values, const float* sc
         float* sum = copies + i64(copy_of[p * corners + m]) * (P::count * P::width);
         const float weight = weights[p * corners + m];
         UNROLL for (int k = 0; k < P::count; ++k)
-          store(sum + k * P::width, load<P::width>(sum + k * P::width) + weight * row[k]);
+            store(sum + k * P::width, load<P::width>(sum + k * P::width) + weight * row[k]);
       }
     }
 }
@@ -75,13 +80,14 @@ inline void splat_into_copies(const Lattice& lattice, const float* values, const
       Scratch<float> padded(in_place ? 0 : count * WIDTH);
       float* sums = in_place ? out : padded;
       std::fill_n(sums, count * WIDTH, 0.f);
-      lattice.with_corners([&](auto corners) {
-        scatter_points<corners()>(lattice, values, scale, channels, panel, begin, end, sums);
-      });
+      lattice.with_corners(
+          [&](auto corners) { scatter_points<corners()>(lattice, values, scale, channels, panel, begin, end, sums); });
       for (i64 c = 0; !in_place && c < count; ++c) {
         UNROLL for (int k = 0; k < P::count; ++k)
-          store(out + c * channels + panel.at[k], load<P::width>(sums + c * WIDTH + k * P::width));
+            store(out + c * channels + panel.at[k], load<P::width>(sums + c * WIDTH + k * P::width));
       }
     });
   });
 }
+
+}  // namespace crflayers

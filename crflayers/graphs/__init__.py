@@ -1,0 +1,1 @@
+"""Random fields on any graph, and their file formats."""

@@ -1,0 +1,63 @@
+"""Brings images to 8-bit levels, the unit of colour bandwidths. The scale is told, never guessed."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...devices import constants, has_values
+
+IMAGENET_MEAN = (0.485, 0.456, 0.406)
+IMAGENET_STD = (0.229, 0.224, 0.225)
+
+RangeSpec = float | Sequence[float] | str | None
+
+
+class ImageRange:
+    def __init__(self, spec: RangeSpec) -> None:
+        self.spec, self.low, self.span = spec, 0.0, None
+        if isinstance(spec, str):
+            valid = spec in ("imagenet", "raw")
+        elif spec is not None:
+            bounds = [float(bound) for bound in (spec if isinstance(spec, Sequence) else (0, spec))]
+            valid = len(bounds) == 2 and 0 < bounds[1] - bounds[0] < math.inf
+            self.low, self.span = (bounds[0], bounds[1] - bounds[0]) if valid else (0.0, None)
+        if spec is not None and not valid:
+            raise ValueError(f'image_range must be a positive span, (low, high), "imagenet" or "raw"; got {spec!r}')
+        self._watching = spec != "raw"
+
+    def levels(self, image: Tensor, original_dtype: torch.dtype) -> Tensor:
+        """`image` is (B,channels,N), already in floats."""
+        is_float = original_dtype.is_floating_point
+        if self.spec == "imagenet" and is_float:
+            if image.shape[1] != 3:
+                raise ValueError(f'image_range="imagenet" needs 3 channels, got {image.shape[1]}')
+            levels = (image * constants(IMAGENET_STD, image)[:, None] + constants(IMAGENET_MEAN, image)[:, None]) * 255
+        else:
+            span = self.span or {torch.uint16: 65535, torch.bool: 1}.get(original_dtype, 1 if is_float else 255)
+            if self.spec == "raw" or (span == 255 and self.low == 0):
+                return image
+            levels = (image - self.low if self.low else image) * (255 / span)
+        if levels.dtype == torch.float32:
+            # Undoes the rounding of a scaled 8-bit image: on a tie, it would change the lattice.
+            error = (levels.round() - levels).detach()
+            levels = levels + error.where(error.abs() < 2e-4, 0)
+        return levels
+
+    def warn_of_mismatch(self, levels: Tensor, original_dtype: torch.dtype) -> None:
+        if not self._watching or not has_values(levels) or (original_dtype == torch.uint8 and self.span is None):
+            return
+        self._watching = levels.device.type == "cpu"  # a GPU is interrupted only for the first image
+        low, high = levels.detach().min().item(), levels.detach().max().item()
+        too_wide = math.isfinite(high - low) and (high > 4 * 255 or low < -255)
+        too_narrow = (self.span or 1) > 1 and high > low and max(high, -low) <= 3
+        if too_wide or too_narrow:
+            self._watching = False
+            warnings.warn(
+                f"under image_range={self.spec!r} the image spans {low:.4g} to {high:.4g} 8-bit levels, not about 0 to "
+                '255. Set image_range: 1 for floats in 0–1 (the default), 255 for 0–255, "imagenet" for standardised '
+                'input, or "raw" for features that are not colours.',
+                stacklevel=2,
+            )

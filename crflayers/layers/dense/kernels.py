@@ -1,0 +1,237 @@
+"""The Gaussian kernels of a dense CRF: exp(−d²/2σ²), times a weight."""
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor, nn
+
+from ...ops.filters import Filter, check_normalization, grid_filter, lattice_filter
+from ...ops.structures import split_batch
+from ...parameters import Device, Module, Positive, as_start, holds, shown
+
+Numbers = float | Sequence[float] | Tensor
+
+
+class Guide(NamedTuple):
+    """What kernels are built from.
+
+    Attributes:
+        shape: the spatial size, of N points.
+        like: a (B,0) tensor in the working dtype and on the device.
+        image: (B,channels,N), as it was given.
+        levels: the same in 8-bit levels, if a BilateralKernel asks for that.
+        mask: (B,N), true for real points.
+        spacing: the size of a pixel along each axis.
+        origin: of a tile, within its image.
+        broken: (B,N), where the image held NaN or infinity.
+    """
+
+    shape: Sequence[int]
+    like: Tensor
+    image: Tensor | None
+    levels: Tensor | None
+    mask: Tensor | None
+    spacing: Tensor | None
+    origin: Sequence[int] | None = None
+    broken: Tensor | None = None
+
+    def is_empty(self) -> bool:
+        return any(size == 0 for size in (self.like.shape[0], *self.shape))
+
+    def split(self, images: int) -> list["Guide"]:
+        names = "like", "image", "levels", "mask", "broken"
+        parts = zip(*(split_batch(getattr(self, name), len(self.like), images) for name in names), strict=True)
+        return [self._replace(**dict(zip(names, part, strict=True))) for part in parts]
+
+
+def _expanded(sigma: Positive, name: str, count: int, what: str, like: Tensor) -> Tensor:
+    values = sigma(like).flatten()
+    if len(values) not in (1, count):
+        raise ValueError(f"{name} has {len(values)} values, but the input has {count} {what}")
+    return values.expand(count)
+
+
+def _in_pixels(sigma: Positive, name: str, guide: Guide) -> Tensor:
+    values = _expanded(sigma, name, len(guide.shape), "spatial axes", guide.like)
+    return values if guide.spacing is None else values / guide.spacing
+
+
+class Kernel(Module):
+    """`weight` is one number, one per class or one per pair of classes; positive to smooth.
+
+    `normalization` is that of the filters. A subclass gives `build`, and `feature_count` if it uses the image.
+    """
+
+    weight: nn.Parameter
+    _is_in_a_layer = _is_in_a_loss = False
+
+    def __init__(
+        self,
+        weight: Numbers = 1.0,
+        normalization: str = "symmetric",
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        values = as_start(weight)
+        if values.shape[1:] not in ((), values.shape[:1]) or not holds(values.isfinite()):
+            raise ValueError(f"weight must be a finite number, one per class, or a square matrix; got {weight!r}")
+        self._register("weight", values, learn=True)
+        self.normalization = check_normalization(normalization)
+        self._place(device, dtype)
+
+    def feature_count(self, axes: int, channels: int) -> int:
+        """How many features its lattice has; zero if it has none."""
+        return 0
+
+    def reach(self) -> Positive | None:
+        """The spatial bandwidth, if it has one."""
+        return None
+
+    def build(self, guide: Guide) -> Filter:
+        """From `crflayers.ops.lattice_filter` or `grid_filter`, with `guide.mask`. The layer applies the weight."""
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return f"weight={shown(self.weight) or '...'}, normalization={self.normalization!r}"
+
+
+class SpatialKernel(Kernel):
+    """Smooths by position alone, by an exact separable convolution. `sigma` is in pixels, one or one per axis.
+
+    Args:
+        weight: one number, one per class or a matrix of classes; positive to smooth.
+        normalization: as in `permutohedral_filter`.
+    """
+
+    def __init__(
+        self,
+        sigma: Numbers = 1.5,
+        weight: Numbers = 2.0,
+        *,
+        normalization: str = "symmetric",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(weight, normalization)
+        self.sigma = Positive(sigma, "sigma")
+        self._place(device, dtype)
+
+    def reach(self) -> Positive:
+        return self.sigma
+
+    def build(self, guide: Guide) -> Filter:
+        sigma = _in_pixels(self.sigma, "sigma", guide)
+        return grid_filter(guide.like.shape[0], guide.shape, sigma, guide.mask, self.normalization)
+
+
+class BilateralKernel(Kernel):
+    """Joins pixels that are near and alike, on the lattice.
+
+    `sigma_space` is in pixels, one or one per axis; `sigma_color` in 8-bit levels, one or one per channel.
+
+    Args:
+        weight: one number, one per class or a matrix of classes; positive to smooth.
+        normalization: as in `permutohedral_filter`.
+    """
+
+    def __init__(
+        self,
+        sigma_space: Numbers = 40.0,
+        sigma_color: Numbers = 5.0,
+        weight: Numbers = 4.0,
+        *,
+        normalization: str = "symmetric",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(weight, normalization)
+        self.sigma_space, self.sigma_color = Positive(sigma_space, "sigma_space"), Positive(sigma_color, "sigma_color")
+        self._place(device, dtype)
+
+    def feature_count(self, axes: int, channels: int) -> int:
+        return axes + channels
+
+    def reach(self) -> Positive:
+        return self.sigma_space
+
+    def build(self, guide: Guide) -> Filter:
+        assert guide.levels is not None
+        batch, channels, _ = guide.levels.shape
+        space = _in_pixels(self.sigma_space, "sigma_space", guide)
+        color = _expanded(self.sigma_color, "sigma_color", channels, "channels", guide.like)
+        axes, starts = len(guide.shape), guide.origin or [0] * len(guide.shape)
+        # The lattice depends on the order of the features: (x, y, colours) is pydensecrf's.
+        features = guide.levels.new_empty(batch, axes + channels, *guide.shape)
+        features[:, axes:] = guide.levels.unflatten(2, guide.shape)
+        for axis, (start, size) in enumerate(zip(starts, guide.shape, strict=True)):
+            positions = torch.arange(start, start + size, device=features.device, dtype=features.dtype)
+            features[:, axes - 1 - axis] = positions.view(-1, *[1] * (axes - 1 - axis))
+        sigmas = torch.cat([space.flip(0), color])[:, None]
+        return lattice_filter(features.flatten(2).div_(sigmas), guide.mask, self.normalization)
+
+
+class FeatureKernel(Kernel):
+    """Uses the channels of the image alone, in their own units: for point clouds and learned embeddings.
+
+    Args:
+        sigma: in the unit of the channels, one or one per channel.
+        weight: one number, one per class or a matrix of classes; positive to smooth.
+        normalization: as in `permutohedral_filter`.
+    """
+
+    def __init__(
+        self,
+        sigma: Numbers = 1.0,
+        weight: Numbers = 1.0,
+        *,
+        normalization: str = "symmetric",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(weight, normalization)
+        self.sigma = Positive(sigma, "sigma")
+        self._place(device, dtype)
+
+    def feature_count(self, axes: int, channels: int) -> int:
+        return channels
+
+    def build(self, guide: Guide) -> Filter:
+        assert guide.image is not None
+        sigma = _expanded(self.sigma, "sigma", guide.image.shape[1], "channels", guide.like)
+        return lattice_filter(guide.image / sigma[:, None], guide.mask, self.normalization)
+
+
+_BY_NAME: dict[str, type[Kernel]] = {"spatial": SpatialKernel, "bilateral": BilateralKernel, "feature": FeatureKernel}
+
+
+def as_kernels(kernels: Iterable[Kernel | Mapping[str, Any]]) -> Sequence[Kernel]:
+    return cast(Sequence[Kernel], nn.ModuleList(map(as_kernel, kernels)))
+
+
+def as_frozen_kernels(kernels: Iterable[Kernel | Mapping[str, Any]]) -> Sequence[Kernel]:
+    """Copies that never train, whatever layer the originals are in or these are later given to."""
+    return cast(Sequence[Kernel], nn.ModuleList(_copied(as_kernel(k), True).requires_grad_(False) for k in kernels))
+
+
+def _copied(kernel: Kernel, is_in_a_loss: bool) -> Kernel:
+    kernel = copy.deepcopy(kernel)
+    kernel._is_in_a_loss, kernel._is_in_a_layer = is_in_a_loss, False
+    return kernel
+
+
+def as_kernel(kernel: Kernel | Mapping[str, Any]) -> Kernel:
+    """From a Kernel, or a mapping such as {"type": "spatial", "sigma": 1, "weight": 3}."""
+    if isinstance(kernel, Kernel):
+        return _copied(kernel, False) if kernel._is_in_a_loss else kernel
+    if not isinstance(kernel, Mapping) or kernel.get("type") not in _BY_NAME:
+        raise ValueError(
+            f"a kernel is a Kernel or a mapping whose type is one of {', '.join(_BY_NAME)}; got {kernel!r}"
+        )
+    try:
+        return _BY_NAME[kernel["type"]](**{key: value for key, value in kernel.items() if key != "type"})
+    except TypeError as error:
+        raise ValueError(f"bad {kernel['type']} kernel {dict(kernel)!r}: {error}") from None

@@ -1,0 +1,253 @@
+"""The dense CRF layer."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
+from functools import partial
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...energies.base import Inputs, as_modules
+from ...energies.graph import bind_all
+from ...energies.problem import Problem
+from ...io.checkpoints import read_crf
+from ...io.settings import PRESETS, read_settings
+from ...ops.backends import following_changes, holding_scratch
+from ...ops.definition import full_precision
+from ...ops.filters import Filter
+from ...ops.structures import Logits, Outcome
+from ...parameters import Device, Module, as_count
+from ...solvers.loop import Solution, iterate, run
+from ...solvers.registry import SolverSpec, as_dense_solver
+from . import shortcuts
+from .compatibility import Compatibility
+from .image_range import ImageRange, RangeSpec
+from .inputs import as_logits, check_shapes, check_upsample, is_channels_last, like_logits, make_guide
+from .kernels import BilateralKernel, Guide, Kernel, SpatialKernel, as_kernels
+from .learning import choose_learned
+from .path import gather, images_at_once, outcome_of, scatter, scatter_labels, scatter_solution
+
+
+class DenseCRF(Module):
+    """Refines (B,C,*spatial) logits with a fully connected CRF, by unrolled, differentiable inference.
+
+    The energy is −⟨log softmax(logits), x⟩ − ½ Σₖ weightₖ ⟨x, Fₖ x A⟩ + terms(x), over normalised
+    Gaussian filters Fₖ and the label affinity A. Time and memory are linear in pixels and classes.
+
+    Args:
+        num_classes: C. With one channel, the logits are log-odds of the foreground, and so is the result.
+        solver: a name, a mapping such as {"name": "efw", "regularization": 0.3}, or a Solver.
+        kernels: by default `BilateralKernel()` and `SpatialKernel()`.
+        compatibility: "potts", or a learnable "diagonal" or "full" matrix that starts as Potts.
+        learn: which of "weights", "compatibility", "bandwidths", "regularization" and "steps" train,
+            or "all". The rest is frozen.
+        skip: return ½(x* + x⁰). By default on for solvers whose x* has exact zeros.
+        image_range: the span of the image's values: a number, (low, high), "imagenet" or "raw".
+            By default 255 for uint8, 65535 for uint16 and 1 for floats.
+        terms: more energies of the marginals; see `crflayers.energies`.
+        recompute: keep O(log iterations) tensors for the backward pass, and repeat steps instead.
+        shortcuts: leave out labels that cannot matter; docs/performance.md bounds the error.
+        upsample: "bilinear", or "bilinear_aligned" for align_corners=True, to take logits smaller than the image.
+        compatibility_noise: the scale of the noise that is added to that start.
+    """
+
+    upsample: str | None = None
+
+    def __init__(
+        self,
+        num_classes: int,
+        solver: SolverSpec = "l2fw",
+        iterations: int = 5,
+        kernels: Iterable[Kernel | Mapping[str, Any]] | None = None,
+        *,
+        compatibility: str = "potts",
+        compatibility_noise: float = 0.0,
+        learn: str | Iterable[str] = ("weights", "compatibility"),
+        skip: bool | None = None,
+        image_range: RangeSpec = None,
+        terms: Iterable[Any] = (),
+        recompute: bool = False,
+        shortcuts: bool = True,
+        upsample: str | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.num_classes, self.iterations = as_count(num_classes, "num_classes"), as_count(iterations, "iterations", 0)
+        self.solver = as_dense_solver(solver)
+        self.kernels = as_kernels([BilateralKernel(), SpatialKernel()] if kernels is None else kernels)
+        self.compatibility = Compatibility(max(self.num_classes, 2), compatibility, compatibility_noise)
+        for kernel in self.kernels:
+            self.compatibility.check(kernel.weight)
+        self.terms = as_modules(terms)
+        self.skip = self.solver.exact_zeros if skip is None else skip
+        self.recompute, self.shortcuts, self.upsample = recompute, shortcuts, check_upsample(upsample)
+        self._image_range = ImageRange(image_range)
+        choose_learned(learn, self.compatibility, self.kernels, self.solver, self.iterations)
+        self._place(device, dtype)
+
+    @classmethod
+    def from_preset(cls, name: str, num_classes: int, **overrides: Any) -> "DenseCRF":
+        """A published setting, such as "deeplab"; docs/dense-crf.md lists them."""
+        if name not in PRESETS:
+            raise ValueError(f"unknown preset {name!r}; choose from {', '.join(PRESETS)}")
+        return cls(num_classes, **(PRESETS[name] | overrides))
+
+    @classmethod
+    def from_file(cls, path: str | PathLike[str], num_classes: int, **overrides: Any) -> "DenseCRF":
+        """From a parameter file, as `crflayers tune` writes."""
+        return cls(num_classes, **(read_settings(path) | overrides))
+
+    @classmethod
+    def from_checkpoint(cls, path: str | PathLike[str], **overrides: Any) -> "DenseCRF":
+        """The trained CRF of a checkpoint of `crflayers train`. It needs neither Lightning nor the network."""
+        arguments, state = read_crf(path)
+        crf = cls(**(arguments | overrides))
+        crf.load_state_dict(state)
+        return crf
+
+    def forward(
+        self,
+        logits: Tensor,
+        image: Tensor | None = None,
+        mask: Tensor | None = None,
+        *,
+        spacing: Sequence[float] | None = None,
+        origin: Sequence[int] | None = None,
+    ) -> Tensor:
+        """Log-probabilities like `logits`, at the size of the image.
+
+        Args:
+            image: (B,channels,*spatial).
+            mask: (B,*spatial), true for real pixels. Padding comes back as log softmax(logits).
+            spacing: the size of a pixel along each axis; spatial bandwidths are then in its unit.
+            origin: the position of a tile's first pixel, which gives it the lattice of the whole image.
+        """
+        given, guide = self._prepare(logits, image, mask, spacing, origin)
+        result = self._refine(given, guide, partial(scatter, labels_last=is_channels_last(logits)))
+        if result.numel() == 0:  # DDP waits for a gradient of every parameter
+            result = result + sum(p.sum() * 0 for p in self.parameters())
+        return like_logits(result, logits, guide.shape)
+
+    @torch.no_grad()
+    def predict(
+        self,
+        logits: Tensor,
+        image: Tensor | None = None,
+        mask: Tensor | None = None,
+        *,
+        spacing: Sequence[float] | None = None,
+        origin: Sequence[int] | None = None,
+    ) -> Tensor:
+        """The (B,*spatial) likeliest labels under `forward`, whose result is not made; -1 where that is NaN."""
+        return self._refine(*self._prepare(logits, image, mask, spacing, origin), scatter_labels)
+
+    def per_instance(
+        self,
+        logits: Tensor,
+        image: Tensor | None = None,
+        mask: Tensor | None = None,
+        *,
+        spacing: Sequence[float] | None = None,
+        origin: Sequence[int] | None = None,
+    ) -> Tensor:
+        """Refines the (B,N,*spatial) log-odds of N objects, which may overlap.
+
+        Each gets what `forward` gives it alone, but an image's lattice is built once. The layer has 1 or 2 classes.
+        """
+        if self.num_classes > 2:
+            raise ValueError(f"each instance is foreground or not, but the layer has {self.num_classes} classes")
+        check_shapes(logits, image, None, upsamples=self.upsample is not None)
+        guide = make_guide(logits, image, mask, spacing, self.kernels, self._image_range, origin)
+        results = [logits.new_empty(len(logits), 0, *guide.shape)]
+        with full_precision(logits), holding_scratch(guide.like):
+            filters = self._filters(guide)
+            for instance in logits.unsqueeze(2).unbind(1):
+                solved = self._solve(as_logits(instance, guide, self.upsample), guide, filters, False)
+                results.append(like_logits(scatter(*solved), instance, guide.shape))
+        return torch.cat(results, 1)
+
+    def infer(
+        self,
+        logits: Tensor,
+        image: Tensor | None = None,
+        mask: Tensor | None = None,
+        *,
+        spacing: Sequence[float] | None = None,
+        tolerance: float | None = None,
+        trace: bool = False,
+    ) -> Solution:
+        """The solver's own result, without skip or shortcuts. Padding adds nothing to the energies.
+
+        The marginals are (B,C,*spatial), with two channels for one-channel logits; labels are (B,*spatial).
+        """
+        given, guide = self._prepare(logits, image, mask, spacing, None)
+        with full_precision(logits):
+            problem = self._gather(given, guide, self._filters(guide))
+            solution = run(
+                problem,
+                self.solver,
+                self.iterations,
+                tolerance=tolerance,
+                trace=trace,
+                recompute=self.recompute,
+                frugal=True,
+                owner=self,
+            )
+            return scatter_solution(given, solution)
+
+    def _prepare(
+        self,
+        logits: Tensor,
+        image: Tensor | None,
+        mask: Tensor | None,
+        spacing: Sequence[float] | None,
+        origin: Sequence[int] | None,
+    ) -> tuple[Logits, Guide]:
+        channels = (2, 1) if self.num_classes == 2 else (self.num_classes,)
+        check_shapes(logits, image, channels, upsamples=self.upsample is not None)
+        guide = make_guide(logits, image, mask, spacing, self.kernels, self._image_range, origin)
+        return as_logits(logits, guide, self.upsample), guide
+
+    def _refine(self, logits: Logits, guide: Guide, finish: Callable[[Logits, Outcome], Tensor]) -> Tensor:
+        images = None if len(self.terms) else images_at_once(logits)
+        with full_precision(logits.values), holding_scratch(logits.values):
+            if images is None:
+                return finish(*self._solve(logits, guide, self._filters(guide), False))
+            cut_short = self.shortcuts and shortcuts.are_worthwhile(logits)
+            parts = zip(logits.split(images), guide.split(images), strict=True)
+            results = [finish(*self._solve(part, own, self._filters(own), cut_short)) for part, own in parts]
+        return results[0] if len(results) == 1 else torch.cat(results)
+
+    def _solve(self, logits: Logits, guide: Guide, filters: list[Filter], cut_short: bool) -> tuple[Logits, Outcome]:
+        allowed = self.solver.shortcuts(guide.like) if cut_short else None
+        if allowed and self.iterations and all(kernel.normalization in shortcuts.BOUNDED for kernel in self.kernels):
+            tracked = (t for t in (logits.values, guide.image, *self.parameters()) if t is not None)
+            exactly = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tracked)
+            logits = shortcuts.with_fewer_labels(logits, filters, allowed, 0 if exactly else shortcuts.BUDGET)
+        problem = self._gather(logits, guide, filters)
+        with following_changes(guide.like) if allowed and not self.recompute else nullcontext():
+            state = iterate(
+                problem,
+                self.solver,
+                self.iterations,
+                recompute=self.recompute,
+                frugal=True,
+                owner=self,
+                scores_suffice=True,
+            )
+        return logits, outcome_of(state, self.skip)
+
+    def _filters(self, guide: Guide) -> list[Filter]:
+        kernels = [] if guide.is_empty() else self.kernels
+        return [kernel.build(guide).mixed_by(self.compatibility(kernel.weight, guide.like)) for kernel in kernels]
+
+    def _gather(self, logits: Logits, guide: Guide, filters: Sequence[Filter]) -> Problem:
+        inputs = Inputs(self.compatibility.labels, guide.mask, None if guide.image is None else guide.image.mT)
+        normalized = all(kernel.normalization != "none" for kernel in self.kernels)
+        problem = gather(logits, filters, normalized)
+        mixes = [f.weighting.mix for f in filters if f.weighting.mix is not None]
+        problem.terms += bind_all(self.terms, inputs, problem.scores, mixes)
+        return problem

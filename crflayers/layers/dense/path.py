@@ -1,0 +1,75 @@
+"""The one path through a dense CRF: gather (logits to rows), solve, scatter (rows to log-probabilities or labels)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...energies.dense import DensePairwise
+from ...energies.problem import Problem
+from ...ops import rows
+from ...ops.filters import Filter
+from ...ops.structures import Logits, Outcome
+from ...solvers.base import State
+from ...solvers.loop import Solution
+from . import shortcuts
+
+_FILLS_A_GPU = 2**24  # logits
+
+
+def images_at_once(logits: Logits) -> int | None:
+    """None for the whole batch. On a CPU, one image at a time stays nearer the cache and can drop its own labels.
+
+    A GPU takes a large batch in equal parts, which bounds the working memory.
+    """
+    if shortcuts.are_worthwhile(logits):
+        return 1
+    if torch.compiler.is_compiling() or logits.values.device.type == "cpu":
+        return None
+    batch, labels, points = logits.planes_shape()
+    parts = min(batch * labels * points // _FILLS_A_GPU, batch)
+    return -(-batch // parts) if parts > 1 else None
+
+
+def _for_kept_labels(f: Filter, logits: Logits) -> Filter:
+    """The column that stands for the other labels sends no message."""
+    if logits.kept is None or f.weighting.mix is None:
+        return f
+    return f.mixed_by(torch.nn.functional.pad(f.weighting.mix[logits.kept], (0, int(logits.rest_temperature > 0))))
+
+
+def gather(logits: Logits, filters: Sequence[Filter], normalized: bool = False) -> Problem:
+    """The energy over rows. `filters` are mixed for all labels."""
+    scores, marginals = rows.gather(*logits)
+    pairwise = [DensePairwise([_for_kept_labels(f, logits) for f in filters], normalized)] if filters else []
+    return Problem(scores, pairwise, start=scores, start_marginals=marginals, nearly_concave=True)
+
+
+def outcome_of(state: State, skip: bool = False) -> Outcome:
+    return Outcome(state.marginals, False, skip) if state.scores is None else Outcome(state.scores, True, skip)
+
+
+def scatter(logits: Logits, outcome: Outcome, labels_last: bool = False) -> Tensor:
+    """(B,C,N) log-probabilities; with `labels_last`, stored as rows."""
+    result = rows.scatter(*logits, *outcome, labels_last)
+    return result.mT if labels_last else result
+
+
+@torch.no_grad()
+def scatter_labels(logits: Logits, outcome: Outcome) -> Tensor:
+    """(B,*spatial)."""
+    return rows.scatter_labels(*logits, *outcome).unflatten(1, logits.size)
+
+
+def scatter_solution(logits: Logits, solution: Solution) -> Solution:
+    """Marginals and labels in the shape of the image. An image with a NaN pixel has no energy."""
+    outcome = Outcome(solution.marginals)
+    scattered = scatter(logits, outcome)
+    lost = scattered[:, :1].isnan()
+    solved = ~lost if logits.mask is None else ~lost & logits.mask[:, None]
+    solution.marginals = outcome.rows.mT.where(solved, scattered.exp()).unflatten(2, logits.size).contiguous()
+    solution.labels = scatter_labels(logits, outcome)
+    solution.energy, solution.free_energy = (
+        energy.masked_fill(lost[:, 0].any(1), torch.nan) for energy in (solution.energy, solution.free_energy)
+    )
+    return solution

@@ -1,0 +1,89 @@
+"""Logits from hard labels."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...ops.forks import leave_lost_threads
+from .distances import distance_to
+
+REACH = 8  # in units of softness
+_OUT_OF_REACH = -1e4
+
+
+def _checked(labels: Tensor, classes: int, ignore_index: int | None) -> tuple[Tensor, Tensor]:
+    """The labels as integers, and where they are known."""
+    leave_lost_threads()
+    labels = torch.as_tensor(labels)
+    if labels.dim() < 2:
+        raise ValueError(f"labels must be (B,*spatial), got {tuple(labels.shape)}")
+    if labels.is_floating_point() and (labels != labels.round()).any():
+        raise ValueError("labels must be whole numbers; for probabilities, take their logarithm instead")
+    labels = labels.long()
+    known = torch.ones_like(labels, dtype=torch.bool) if ignore_index is None else labels != ignore_index
+    if (wrong := known & ((labels < 0) | (labels >= classes))).any():
+        raise ValueError(
+            f"label {int(labels[wrong][0])} is not in 0 to {classes - 1}; if it means unknown, make it the ignore index"
+        )
+    return labels, known
+
+
+def logits_from_labels(
+    labels: Tensor, num_classes: int, confidence: float = 0.7, *, ignore_index: int | None = None
+) -> Tensor:
+    """(B,C,*spatial) log-probabilities from (B,*spatial) labels, of which 0 is a class like any other.
+
+    The given class gets `confidence`, and the others share the rest. Pixels equal to `ignore_index`
+    are unknown: every class is equally likely. With `num_classes=1`, a 0/1 mask gives log-odds.
+    """
+    classes = max(num_classes, 2)
+    if not 1 / classes < confidence <= 1:
+        raise ValueError(f"confidence must be above chance ({1 / classes:.3g}) and at most 1, got {confidence}")
+    labels, known = (tensor[:, None] for tensor in _checked(labels, classes, ignore_index))
+    chosen = labels == torch.arange(classes, device=labels.device).view(-1, *[1] * (labels.dim() - 2))
+    other = math.log((1 - confidence) / (classes - 1)) if confidence < 1 else -math.inf
+    # Log-odds of +inf would be an overflow to the layer.
+    other = max(other, -30) if num_classes == 1 else other
+    logits = torch.where(chosen, math.log(confidence), other).where(known, -math.log(classes))
+    return logits.diff(dim=1) if num_classes == 1 else logits
+
+
+def reach_in_pixels(softness: float, spacing: Sequence[float]) -> list[int]:
+    """Along each axis, how far `logits_by_distance` looks."""
+    return [int(REACH * softness * min(spacing) / step) for step in spacing]
+
+
+def logits_by_distance(
+    labels: Tensor,
+    num_classes: int,
+    softness: float = 4.0,
+    *,
+    ignore_index: int | None = None,
+    spacing: Sequence[float] | None = None,
+) -> Tensor:
+    """(B,C,*spatial) logits that trust (B,*spatial) labels more, the further a pixel is from a boundary.
+
+    A class's logit is minus the distance to its nearest pixel, over `softness`. Beyond 8 times `softness`, and so
+    in an image that lacks the class, it is −10⁴. Pixels equal to `ignore_index` get 0 for each class of their
+    image. With `spacing`, the unit of distance is a pixel's shortest side. With `num_classes=1`, a 0/1 mask gives
+    log-odds.
+    """
+    classes = max(num_classes, 2)
+    labels, known = _checked(labels, classes, ignore_index)
+    sides = [1.0] * (labels.dim() - 1) if spacing is None else [float(side) for side in spacing]
+    if not 0 < softness < math.inf:
+        raise ValueError(f"softness must be a positive number of pixels, got {softness}")
+    if len(sides) != labels.dim() - 1 or not all(0 < side < math.inf for side in sides):
+        raise ValueError(f"spacing needs {labels.dim() - 1} positive numbers, one per spatial axis; got {sides}")
+    steps = [side / min(sides) / softness for side in sides]
+    logits = torch.full((len(labels), classes, *labels.shape[1:]), _OUT_OF_REACH, device=labels.device)
+    for planes, image, is_known in zip(logits, labels, known, strict=True):
+        counts = torch.bincount(image.where(is_known, classes).flatten(), minlength=classes + 1)
+        for label in counts[:classes].nonzero().flatten().tolist():
+            box, distances = distance_to(image == label, steps, REACH)
+            planes[label][box] = distances.neg_().clamp_(min=_OUT_OF_REACH)
+            if counts[classes]:
+                planes[label].masked_fill_(~is_known, 0)
+    return logits.diff(dim=1) if num_classes == 1 else logits

@@ -1,0 +1,1 @@
+"""What `crflayers refine` and `crflayers tune` do: from a user's arrays or files to refined labels."""

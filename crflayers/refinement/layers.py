@@ -1,0 +1,57 @@
+"""The DenseCRF that suits each prediction, from a layer, preset, parameter file or checkpoint."""
+
+import copy
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..io.settings import preset_or_file
+from ..io.suffixes import suffix_of
+from ..layers.dense.layer import DenseCRF
+from .prediction import Prediction
+
+CRFSpec = DenseCRF | str | PathLike[str]
+
+
+def _classes_of(settings: Mapping[str, Any]) -> int | None:
+    """If the kernels weigh each class differently."""
+    weights: Iterable[Any] = (
+        k.get("weight", 0) if isinstance(k, Mapping) else getattr(k, "weight", 0) for k in settings["kernels"] or ()
+    )
+    return next((len(weight) for weight in weights if np.ndim(weight) and len(weight) > 1), None)
+
+
+class Layers:
+    """`overrides` are arguments of DenseCRF."""
+
+    def __init__(self, crf: CRFSpec, device: torch.device | str | None = None, **overrides: Any) -> None:
+        self.device, self.settings, self.built = device, dict[str, Any](), dict[int, DenseCRF]()
+        if isinstance(crf, DenseCRF):
+            if overrides:
+                raise ValueError(f"give {', '.join(overrides)} to the DenseCRF itself")
+            crf = crf if device is None else copy.deepcopy(crf).to(device)
+        elif suffix_of(crf) == ".ckpt":
+            crf = DenseCRF.from_checkpoint(crf, **overrides).to(device)
+        if isinstance(crf, DenseCRF):
+            self.classes: int | None = max(crf.num_classes, 2)
+            self.built[self.classes] = crf
+        else:
+            self.settings = preset_or_file(crf) | overrides
+            self.settings["kernels"] = self.settings["kernels"] and list(self.settings["kernels"])
+            self.classes = _classes_of(self.settings)
+
+    def suiting(self, prediction: Prediction) -> tuple[DenseCRF, Prediction]:
+        """A CRF that treats all classes alike needs only the labels that a mask has."""
+        if self.classes is not None:
+            prediction = prediction.with_classes(self.classes)
+        elif not self.settings.get("terms"):
+            prediction = prediction.compact()
+        classes = len(prediction.columns or ()) or prediction.classes
+        if self.classes not in (None, classes):
+            raise ValueError(f"the CRF has {self.classes} classes, but the prediction has {classes}")
+        if classes not in self.built:
+            self.built[classes] = DenseCRF(classes, **self.settings).to(self.device)
+        return self.built[classes], prediction

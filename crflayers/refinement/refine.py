@@ -1,0 +1,186 @@
+"""Refines one image or volume, in tiles if it is large."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..io.palettes import read_palette
+from ..layers.dense.layer import DenseCRF
+from ..ops.forks import leave_lost_threads
+from .cases import Case, load_case
+from .layers import CRFSpec, Layers
+from .options import Options, check_classes
+from .prediction import Prediction
+from .resampling import inside, to_tensor
+from .tiling import pixels_in_budget, plan_tiles
+
+
+@dataclass
+class Refinement:
+    """Labels after and before the CRF, and how the prediction was read. Of instances, both are (N,*spatial) masks."""
+
+    labels: np.ndarray
+    before: np.ndarray
+    kind: str
+    probabilities: np.ndarray | None = None  # (classes, *spatial), if they were asked for
+    reading: str = ""  # what was decided about the input, in words
+
+    @property
+    def changed(self) -> int:
+        """How many pixels the CRF gave another label."""
+        return int(np.count_nonzero(self.labels != self.before))
+
+
+def image_tensor(image: np.ndarray, white: float | None = None) -> Tensor:
+    """(1,channels,*spatial) from (*spatial,channels); over `white`, if that is given."""
+    dtype: type = image.dtype.type
+    if white or image.dtype.kind == "f":
+        dtype = np.float32
+    elif dtype not in (np.uint8, np.uint16, np.bool_):
+        dtype = np.int64
+    tensor = to_tensor(np.moveaxis(image, -1, 0), dtype)
+    if tensor.is_floating_point() and not tensor.isfinite().all():
+        raise ValueError("the image holds NaN or infinity")
+    return (tensor / white if white else tensor)[None]
+
+
+def _best_channels(scores: Tensor, are_instances: bool) -> np.ndarray:
+    """The first of the best. Along a leading axis, argmax is several times slower, in numpy and in torch."""
+    planes = scores.cpu().numpy()
+    if are_instances:
+        return planes > 0
+    best, channels = planes.max(0), np.zeros(planes.shape[1:], np.int16)
+    is_open = np.ones(best.shape, bool)
+    for plane in planes[:-1]:
+        is_open &= plane != best
+        channels += is_open
+    return channels
+
+
+def _refine_tile(
+    crf: DenseCRF, prediction: Prediction, logits: Tensor, image: Tensor, probabilities: bool, **place: Any
+) -> tuple[np.ndarray, Tensor | None]:
+    if prediction.instances is not None:
+        refined = crf.per_instance(logits, image, **place)[0]
+        return _best_channels(refined, True), refined.sigmoid() if probabilities else None
+    if not probabilities:
+        return crf.predict(logits, image, **place)[0].cpu().numpy(), None
+    refined = crf(logits, image, **place)[0]
+    return _best_channels(refined, False), refined.exp_()
+
+
+def reading_of(case: Case, uses_white: bool) -> str:
+    """What was decided about the input."""
+    prediction, remarks = case.prediction, list(case.remarks)
+    count = max(len(prediction.present), 2) if prediction.goes_by_distance else prediction.classes
+    what = f"{prediction.instances} instances" if prediction.instances else f"{prediction.kind} of {count} classes"
+    if case.white and uses_white:
+        remarks.append(f"the image's white is {case.white:g}")
+    return f"{what} ({'; '.join(remarks)})" if remarks else what
+
+
+@torch.no_grad()
+def refine_case(
+    case: Case,
+    layers: Layers,
+    *,
+    tile_pixels: int | None = None,
+    probabilities: bool = False,
+    progress: Callable[[list], Iterable] = iter,
+) -> Refinement:
+    check_classes(case.prediction.compact().channels)
+    crf, prediction = layers.suiting(case.prediction)
+    shape, spacing, instances = prediction.shape, prediction.options.spacing, prediction.instances
+    pixels = tile_pixels or pixels_in_budget(crf.num_classes, len(shape) + case.image.shape[-1], instances or 0)
+    tiles = plan_tiles(shape, crf, spacing or [1] * len(shape), pixels)
+    device = next((p.device for p in crf.parameters()), None)
+    white = case.white if crf._image_range.spec is None else None
+    columns = np.array(prediction.columns or range(prediction.classes), np.min_scalar_type(prediction.classes - 1))
+    labels, before = (np.empty(shape if instances is None else (instances, *shape), columns.dtype) for _ in range(2))
+    result = Refinement(labels, before, prediction.kind, reading=reading_of(case, white is not None))
+    if probabilities:
+        check_classes(prediction.classes)
+        result.probabilities = np.zeros((instances or prediction.classes, *shape), np.float32)
+    for core, window in progress(tiles):
+        logits, image = prediction.logits(window), image_tensor(case.image[window], white)
+        place = {"spacing": spacing, "origin": [part.start for part in window]}
+        best, shares = _refine_tile(crf, prediction, logits.to(device), image.to(device), probabilities, **place)
+        inner: Any = (..., *inside(core, window))
+        if best.min() < 0:
+            raise ValueError("the CRF's result is NaN; the logits or the image may hold values beyond 10³⁰")
+        labels[(..., *core)] = columns.take(best[inner])
+        before[(..., *core)] = columns.take(_best_channels(logits[0][inner], instances is not None))
+        if result.probabilities is not None and shares is not None:
+            result.probabilities[(prediction.columns or slice(None), *core)] = shares[inner].cpu().numpy()
+    return result
+
+
+def refine(
+    image: Any,
+    prediction: Any,
+    crf: CRFSpec = "default",
+    *,
+    kind: str = "auto",
+    num_classes: int | None = None,
+    confidence: float | None = None,
+    softness: float = 4.0,
+    ignore_index: int | None = None,
+    palette: str | Sequence[Any] | None = None,
+    key: str | None = None,
+    spacing: Sequence[float] | None = None,
+    image_axes: str | None = None,
+    prediction_axes: str | None = None,
+    exif: str = "auto",
+    geometry: str = "auto",
+    tile_pixels: int | None = None,
+    probabilities: bool = False,
+    device: torch.device | str | None = None,
+    **settings: Any,
+) -> Refinement:
+    """Refines a segmentation in one call. Large images go in overlapping tiles of about 2 GB.
+
+    Args:
+        image: (H,W) or (D,H,W), with channels first, last or none. An array, a tensor, a picture or a file's path.
+        prediction: logits or probabilities, classes first or last, of any size; or a hard, soft or coloured mask.
+            In the same forms, or in a mapping such as torchvision's {"out": ..., "aux": ...}.
+        crf: a preset's name, a parameter file, a checkpoint or a DenseCRF.
+        kind: "logits", "probabilities" or "mask", if the values should not decide; or "instances", for a stack of
+            masks that may overlap.
+        confidence: trust all pixels of a hard mask alike, as in `logits_from_labels`.
+        softness: otherwise, trust them by their distance from a boundary, as in `logits_by_distance`.
+        ignore_index: the label that means unknown.
+        palette: the colours of a mask's classes: a list, a file, "voc" or "cityscapes".
+        key: which array of a mapping or container is the prediction.
+        spacing: the size of a pixel along each axis; spatial bandwidths are then in its unit.
+        image_axes, prediction_axes: such as "CYX" or "ZYX", if the shapes should not decide.
+        exif: whether the network saw a photograph's rotation: "apply" or "ignore".
+        geometry: "ignore" matches NIfTI or GeoTIFF files by index, whatever their headers say.
+        probabilities: also return the refined probabilities.
+        settings: arguments of DenseCRF, such as `image_range`, that override those of `crf`.
+        num_classes: if the prediction should not decide.
+        tile_pixels: the most pixels in a tile.
+    """
+    leave_lost_threads()
+    options = Options(
+        kind=kind,
+        num_classes=num_classes,
+        confidence=confidence,
+        softness=softness,
+        ignore_index=ignore_index,
+        palette=None if palette is None else read_palette(palette),
+        key=key,
+        spacing=None if spacing is None else [float(step) for step in spacing],
+        image_axes=image_axes,
+        prediction_axes=prediction_axes,
+        exif=exif,
+        geometry=geometry,
+    )
+    case = load_case(image, prediction, options)
+    if case.prediction.doubt is not None:
+        warnings.warn(case.prediction.doubt, stacklevel=2)
+    return refine_case(case, Layers(crf, device, **settings), tile_pixels=tile_pixels, probabilities=probabilities)

@@ -1,0 +1,1 @@
+"""Checks, builds and pictures for those who work on the package."""

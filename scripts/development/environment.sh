@@ -1,0 +1,20 @@
+# Sourced by the other shell scripts: installs this checkout, with the given extras, into a virtual
+# environment (.venv, or $VENV) and activates it.
+install_checkout() {
+  cd "$(dirname "${BASH_SOURCE[0]}")/../.."
+  VENV=${VENV:-$PWD/.venv}
+  [ -x "$VENV/bin/pip" ] || "${PYTHON:-python3}" -m venv "$VENV"
+  export PATH="$VENV/bin:$PATH"
+  echo "installing into $VENV; the first time, this fetches PyTorch and compiles the C++ kernels" >&2
+  pip install --quiet --no-compile --editable ".${1:-}"
+  [ -z "${INSTALLED_FLAG:-}" ] || touch "$INSTALLED_FLAG"
+}
+
+# Activates that environment from the checkout's root. If another script is still installing it, and
+# both were given the same INSTALLED_FLAG, this waits.
+use_installed() {
+  until [ -z "${INSTALLED_FLAG:-}" ] || [ -f "$INSTALLED_FLAG" ]; do sleep 1; done
+  export PATH="${VENV:-$PWD/.venv}/bin:$PATH"
+  # Without cached bytecode, every process would compile PyTorch and Lightning anew.
+  unset PYTHONDONTWRITEBYTECODE
+}

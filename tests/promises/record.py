@@ -1,0 +1,115 @@
+"""What a release offers, and what it stores. `python -m tests.promises.record FOLDER` writes that down.
+
+released/ was written with commit 8823798 on the path. A later release adds a folder; none is ever rewritten.
+"""
+
+import argparse
+import importlib
+import inspect
+import json
+import sys
+from pathlib import Path
+
+import torch
+
+import crflayers
+from crflayers import cli, energies
+from crflayers.io.settings import PRESETS, write_settings
+from crflayers.solvers.registry import SOLVERS
+
+PACKAGES = ("", ".solvers", ".energies", ".ops")
+STAND_IN = [f"crflayers.compat.pydensecrf.{name}" for name in ("densecrf", "eigen", "utils")]
+ON_CHAINS = {"forbidden": torch.eye(3).bool(), "terms": [energies.NearestWord([[0, 1, 2, 0, 1]])]}
+
+
+def arguments_of(function):
+    """Each is its name, whether it is positional, and its default; "required" if it has none."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+    return [[p.name, p.kind != p.KEYWORD_ONLY, "required" if p.default is p.empty else repr(p.default)] for p in named]
+
+
+def is_ours(thing):
+    return (getattr(thing, "__module__", None) or "").startswith("crflayers")
+
+
+def names():
+    found = {}
+    for path in (*(f"crflayers{package}" for package in PACKAGES), *STAND_IN):
+        module = importlib.import_module(path)
+        own = [name for name, thing in vars(module).items() if getattr(thing, "__module__", None) == path]
+        for name in getattr(module, "__all__", [name for name in own if name[0] != "_"]):
+            found[f"{path}.{name}"] = arguments_of(thing := getattr(module, name))
+            for method, function in inspect.getmembers(thing, callable) if inspect.isclass(thing) else ():
+                if method[0] != "_" and is_ours(function):
+                    found[f"{path}.{name}.{method}"] = arguments_of(function)
+    return found | {f"solver {name}": arguments_of(kind) for name, kind in SOLVERS.items()}
+
+
+def flags():
+    (commands,) = (action for action in cli._parser()._actions if isinstance(action, argparse._SubParsersAction))
+    return sorted(
+        f"{command} {name} {choice}".strip()
+        for command, parser in commands.choices.items()
+        for action in parser._actions
+        for name in action.option_strings or [action.dest]
+        for choice in ["", *(action.choices or ())]
+        if name != "--solver" or not choice
+    )
+
+
+def config_keys():
+    import yaml
+
+    def keys(content, prefix):
+        for key, value in content.items() if isinstance(content, dict) else ():
+            yield from (f"{prefix}{key}", *keys(value, f"{prefix}{key}."))
+
+    root, found = Path(importlib.import_module("crflayers.configs").__file__).parent, set()
+    for path in root.rglob("*.yaml"):
+        group, text = path.parent.name if path.parent != root else "", path.read_text()
+        is_global = not group or "@package _global_" in text
+        prefix = "" if is_global else {"optimizer": "optim.optimizer."}.get(group, f"{group}.")
+        found |= {f"{group}={path.stem}", *keys(yaml.safe_load(text), prefix)}
+    return sorted(key for key in found if not key.endswith("defaults") and not key.endswith("=base"))
+
+
+def modules():
+    """Each with the shapes of its inputs."""
+    dense, chain = [(1, 3, 6, 7), (1, 3, 6, 7)], [(2, 5, 3)]
+    kernels = [crflayers.BilateralKernel(3, 90, [1, 2, 3]), crflayers.SpatialKernel(), crflayers.FeatureKernel(0.4)]
+    terms = [energies.AreaPrior([0.5, 0, 0], [1, 1, 0.1]), energies.CoOccurrence(torch.eye(3))]
+    return {
+        "default": (crflayers.DenseCRF(3), dense),
+        "learning all": (crflayers.DenseCRF(3, "efw", 3, kernels, compatibility="full", learn="all"), dense),
+        "with terms": (crflayers.DenseCRF(3, "prox_adam", 3, terms=terms, learn="all"), dense),
+        "loss": (crflayers.DenseCRFLoss(), dense),
+        "chain": (crflayers.ChainCRF(3, **ON_CHAINS), chain),
+        **{kind: (getattr(crflayers, kind)(iterations=5), chain) for kind in ("GNC", "WeakMembraneMFA")},
+    }
+
+
+@torch.no_grad()
+def record(folder):
+    torch.manual_seed(0)
+    stored, whole = {}, {}
+    for name, (module, shapes) in modules().items():
+        for parameter in module.parameters():
+            parameter += 0.1 * torch.rand_like(parameter)
+        inputs = [torch.rand(shape) for shape in shapes]
+        stored[name], whole[name] = (module.state_dict(), inputs, module(*inputs)), module
+    write_settings(folder / "crf.json", PRESETS["deeplab"] | {"solver": {"name": "efw", "regularization": 0.5}}, {})
+    inputs = stored["default"][1]
+    stored["crf.json"] = {}, inputs, crflayers.DenseCRF.from_file(folder / "crf.json", 3)(*inputs)
+    torch.save(stored, folder / "states.pt")
+    torch.save(whole["learning all"], folder / "whole.pt")
+    listing = {**names(), "flags": flags(), "config keys": config_keys()}
+    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in listing.items())
+    (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1]))

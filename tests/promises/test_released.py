@@ -1,0 +1,56 @@
+"""Programs written against a release keep working, and what they stored opens. tests/train opens the checkpoints."""
+
+import importlib
+import json
+from pathlib import Path
+
+import pytest
+import torch
+
+from crflayers import DenseCRF
+from crflayers._moved import MOVED
+from tests.helpers import close
+from tests.promises import record
+
+RELEASED = Path(__file__).parent / "released"
+LISTING = json.loads((RELEASED / "interface.json").read_text())
+STORED = torch.load(RELEASED / "states.pt", weights_only=True)
+FLAGS, KEYS = LISTING.pop("flags"), LISTING.pop("config keys")
+CORRECTED = {("crflayers.refine", "confidence")}  # its default left hard masks as they were
+
+
+def test_names_arguments_and_defaults():
+    now, broken = record.names(), []
+    for name, arguments in LISTING.items():
+        kept = [argument for argument in arguments if (name, argument[0]) not in CORRECTED]
+        current = now.get(name, [["missing", True, "required"]])
+        positional = [[argument[0] for argument in listed if argument[1]] for listed in (arguments, current)]
+        defaults = {argument: default for argument, _, default in current}
+        is_whole = all(
+            argument in defaults and default in ("required", defaults[argument]) for argument, _, default in kept
+        )
+        added = {default for argument, _, default in current if argument not in [a[0] for a in arguments]}
+        if not is_whole or "required" in added or positional[1][: len(positional[0])] != positional[0]:
+            broken.append(name)
+    assert broken == []
+
+
+def test_flags_and_config_keys():
+    assert set(FLAGS) - set(record.flags()) == set()
+    assert set(KEYS) - set(record.config_keys()) == set()
+
+
+@pytest.mark.parametrize("name", STORED)
+@torch.no_grad()
+def test_stored_values_give_the_stored_outputs(name):
+    state, inputs, output = STORED[name]
+    module = DenseCRF.from_file(RELEASED / name, 3) if name == "crf.json" else record.modules()[name][0]
+    if state:
+        module.load_state_dict(state)
+    close(module(*inputs), output, 1e-4)
+
+
+def test_a_whole_pickled_layer_loads_from_the_modules_that_moved():
+    _, inputs, output = STORED["learning all"]
+    close(torch.load(RELEASED / "whole.pt", weights_only=False)(*inputs), output, 1e-4)
+    assert all(importlib.import_module(old) is importlib.import_module(new) for old, new in MOVED.items())
