@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import torch
 from torch import Tensor
 from torch.nn.functional import nll_loss
+from torch.nn.utils import parameters_to_vector
 
 from crflayers import DenseCRF
 from crflayers.metrics import IGNORE, confusion, mean_iou
@@ -102,8 +103,10 @@ def learning(images: int | None, output: Path) -> None:
         optimizer = torch.optim.SGD([p for p in crf.parameters() if p.requires_grad], 0.01, 0.9)
         counts = [confusions([crf], images)]
         for _ in range(EPOCHS):
+            before = parameters_to_vector(crf.parameters())
             one_epoch(crf, optimizer, examples)
-            counts.append(confusions([crf], images))
+            is_unmoved = torch.equal(before, parameters_to_vector(crf.parameters()))
+            counts.append(counts[-1] if is_unmoved else confusions([crf], images))
         plt.plot([mean_iou(count.sum((0, 1))) for count in counts], marker="o", label=name)
         rows.append([name, *gains(torch.cat(counts, 1))])
     plt.gca().set(title="(c) learning the CRF", xlabel="epoch", ylabel="mIoU on val", xticks=range(EPOCHS + 1))

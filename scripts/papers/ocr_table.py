@@ -120,15 +120,16 @@ def main() -> None:
     options.add_argument("--epochs", type=int, default=2)
     options.add_argument("--iterations", type=int, default=10)
     options.add_argument("--learning", choices=["surrogate", "unrolled"], default="surrogate")
+    options.add_argument("--models", nargs="+", choices=PAPER, default=list(PAPER))
     args = options.parse_args()
     pixels, letters, folds = load()
-    scores: dict[str, list[float]] = {name: [] for name in PAPER}
+    scores: dict[str, list[float]] = {name: [] for name in args.models}
 
     def rows() -> Iterator[list[object]]:
         for fold in range(args.folds):
             torch.manual_seed(fold)
             train, test = ((pixels[part], letters[part]) for part in (folds != fold, folds == fold))
-            chain = fit_chain(train, args.chain_steps)
+            chain = Reader() if args.models == [STOCHASTIC] else fit_chain(train, args.chain_steps)
             for name, column in scores.items():
                 reader = fit_chain(train, args.chain_steps, with_ends=False) if name == BARE else chain
                 if name == STOCHASTIC:
@@ -139,9 +140,9 @@ def main() -> None:
             yield [fold, *(column[-1] for column in scores.values())]
         yield ["mean", *map(statistics.mean, scores.values())]
         yield ["± 95%", *(2.26 * statistics.pstdev(column) / 3 for column in scores.values())]  # for ten folds
-        yield ["paper", *PAPER.values()]
+        yield ["paper", *map(PAPER.get, scores)]
 
-    print_table(["fold", *PAPER], rows())
+    print_table(["fold", *scores], rows())
 
 
 if __name__ == "__main__":

@@ -67,7 +67,8 @@ def scatter_solution(logits: Logits, solution: Solution) -> Solution:
     scattered = scatter(logits, outcome)
     lost = scattered[:, :1].isnan()
     solved = ~lost if logits.mask is None else ~lost & logits.mask[:, None]
-    solution.marginals = outcome.rows.mT.where(solved, scattered.exp()).unflatten(2, logits.size).contiguous()
+    others = scattered.masked_fill(solved, 0).exp()  # the exponential is slow where it underflows
+    solution.marginals = outcome.rows.mT.where(solved, others).unflatten(2, logits.size).contiguous()
     solution.labels = scatter_labels(logits, outcome)
     solution.energy, solution.free_energy = (
         energy.masked_fill(lost[:, 0].any(1), torch.nan) for energy in (solution.energy, solution.free_energy)
