@@ -50,7 +50,7 @@ class Grid(NamedTuple):
 
     shape: tuple[int, ...]
     sigma: Tensor  # (axes,); the only differentiable field
-    taps: Tensor  # (axes, longest axis), the weight at each distance
+    taps: Tensor  # (axes, at least the longest axis), the weight at each distance
     radii: Tensor  # (axes,) int32, the last distance that counts
 
 

@@ -5,7 +5,8 @@ import torch
 
 from crflayers import DenseCRF, solvers
 from crflayers.io.settings import PRESETS
-from crflayers.layers.dense import dense, shortcuts
+from crflayers.layers.dense import layer as dense
+from crflayers.layers.dense import shortcuts
 from crflayers.ops import native
 from tests.helpers import all_close, outputs_and_gradients, random_input, scene, wide_kernels
 

@@ -4,6 +4,7 @@ released/ was written with commit 8823798 on the path. A later release adds a fo
 """
 
 import argparse
+import enum
 import importlib
 import inspect
 import json
@@ -24,6 +25,8 @@ ON_CHAINS = {"forbidden": torch.eye(3).bool(), "terms": [energies.NearestWord([[
 
 def arguments_of(function):
     """Each is its name, whether it is positional, and its default; "required" if it has none."""
+    if isinstance(function, enum.EnumMeta):
+        return []
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):

@@ -16,12 +16,14 @@ RELEASED = Path(__file__).parent / "released"
 LISTING = json.loads((RELEASED / "interface.json").read_text())
 STORED = torch.load(RELEASED / "states.pt", weights_only=True)
 FLAGS, KEYS = LISTING.pop("flags"), LISTING.pop("config keys")
+ENUMS = "KernelType", "NormalizationType"  # whose signature is Python's, and differs between its versions
 CORRECTED = {("crflayers.refine", "confidence")}  # its default left hard masks as they were
 
 
 def test_names_arguments_and_defaults():
     now, broken = record.names(), []
     for name, arguments in LISTING.items():
+        arguments = [] if name.endswith(ENUMS) else arguments
         kept = [argument for argument in arguments if (name, argument[0]) not in CORRECTED]
         current = now.get(name, [["missing", True, "required"]])
         positional = [[argument[0] for argument in listed if argument[1]] for listed in (arguments, current)]

@@ -93,7 +93,7 @@ def test_the_rivals_take_the_appendixs_steps(crf):
             x, next_t = project_simplex(y - gradient(y), 1), (1 + np.sqrt(1 + 4 * t * t)) / 2
             y, t = x + (t - 1) / next_t * (x - previous), next_t
         else:
-            x = project_simplex(x - gradient(x) / 2 + (dual if k % 2 else -dual), 1)
+            x = project_simplex(x - (gradient(x) - model.unary) / 2 + (dual if k % 2 else -dual - model.unary), 1)
             dual = dual + (previous - x) * (k % 2)
         close(solve(model, solver, iterations=k + 1).marginals, x)
 

@@ -1,6 +1,7 @@
 """Runs that stop and go on, and what a checkpoint brings."""
 
 import shutil
+import time
 from pathlib import Path
 
 import pytest
@@ -74,6 +75,7 @@ def test_a_killed_run_resumes_from_its_last_save(cli, tmp_path):
         python("-m", "crflayers", "train", *given, f"output_dir={tmp_path}/run", DIE_AT_CALL=str(call)).returncode == -9
     )
     assert checkpoint()["global_step"] == step
+    time.sleep(1)  # TensorBoard orders its files by the second in which they were opened
     for folder in ("run", "unbroken"):
         succeeds(cli("train", *given, f"output_dir={folder}"))
     same_weights("run", "unbroken")

@@ -56,7 +56,7 @@ class Addresses:
         )
 
     def grid(self, grid: Grid, points: int) -> c.Grid:
-        missing, radii, longest = 3 - len(grid.shape), grid.radii.tolist(), max(grid.shape)
+        missing, radii, longest = 3 - len(grid.shape), grid.radii.tolist(), max(*grid.shape, grid.taps.shape[-1])
         if math.prod(grid.shape) != points or not all(0 <= r < n for r, n in zip(radii, grid.shape, strict=True)):
             raise TypeError(f"a grid {grid.shape} with radii {radii} does not fit {points} points")
         first = self(grid.taps, (len(radii), longest)).value or 0
