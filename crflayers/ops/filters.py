@@ -114,7 +114,11 @@ def grid_filter(
     """
     if not 1 <= len(shape) <= 3:
         raise ValueError(f"a separable Gaussian needs 1 to 3 spatial axes, got {len(shape)}")
-    distances = torch.arange(sum(shape), device=sigma.device)  # torch 2.6 traces `max` as the example's longest axis
+    # At least the longest axis. torch 2.6 traces `max` as the example's longest, and cannot save `sum`.
+    bound = shape[0]
+    for size in shape[1:]:
+        bound = bound + size
+    distances = torch.arange(bound, device=sigma.device)
     width = sigma.detach()[:, None]
     inside = torch.stack([distances < size for size in shape]) & (distances <= TRUNCATION * width + 0.5)
     taps = (-0.5 * (distances / width).square()).exp().where(inside | width.isnan(), 0)
