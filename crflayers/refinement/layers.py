@@ -36,8 +36,11 @@ class Layers:
         elif suffix_of(crf) == ".ckpt":
             crf = DenseCRF.from_checkpoint(crf, **overrides).to(device)
         if isinstance(crf, DenseCRF):
-            self.classes: int | None = max(crf.num_classes, 2)
-            self.built[self.classes] = crf
+            if crf.num_classes == 1:  # the same model, for logits of two channels
+                crf = copy.copy(crf)
+                crf.num_classes = 2
+            self.classes: int | None = crf.num_classes
+            self.built[crf.num_classes] = crf
         else:
             self.settings = preset_or_file(crf) | overrides
             self.settings["kernels"] = self.settings["kernels"] and list(self.settings["kernels"])

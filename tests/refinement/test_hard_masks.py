@@ -45,6 +45,12 @@ def test_probabilities_and_a_given_layer_have_all_the_classes():
     close(compact.probabilities, full.probabilities[: len(compact.probabilities)], 1e-4)
 
 
+def test_a_layer_for_log_odds_takes_a_binary_mask():
+    (image, rough, _), crf = rough_scene(), DenseCRF(1)
+    assert np.array_equal(refine(image, rough > 0, crf).labels, refine(image, rough > 0, DenseCRF(2)).labels)
+    assert crf.num_classes == 1
+
+
 def test_an_explicit_confidence_is_logits_from_labels():
     image, rough, _ = rough_scene()
     logits = logits_from_labels(torch.from_numpy(3 * rough)[None], 21, 0.6)
