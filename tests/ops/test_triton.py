@@ -166,6 +166,7 @@ def test_every_kernel_compiles_without_spills(target):
 
 
 @pytest.mark.skipif("CRFLAYERS_PTXRUN" not in os.environ, reason="needs a PTX emulator: set CRFLAYERS_PTXRUN")
+@pytest.mark.long
 def test_the_compiled_code_of_every_kernel_matches_the_reference_in_both_orders():
     pytest.importorskip("triton", "3.8", reason="the emulator lacks instructions that older Tritons use")
     result = python("-m", "tests.ops.compiled", TRITON_INTERPRET="0")

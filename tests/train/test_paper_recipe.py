@@ -17,6 +17,7 @@ from tests.train.runs import checkpoint, succeeds
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.long
 def test_the_pages_commands_run_in_order(cli, tmp_path):
     """In one process, on Cityscapes, whose classes are not COCO's. The script runs them on two."""
     variables = paper_commands.write_data(tmp_path, "cityscapes")

@@ -40,6 +40,7 @@ def finish(process):
     return process.returncode, output
 
 
+@pytest.mark.long
 def test_a_sweep_on_two_processes_survives_sigterm_to_them_all(cli, tmp_path):
     given = (
         "train",
