@@ -21,6 +21,10 @@ class BuildPlainLibraries(build_ext):
     def get_export_symbols(self, ext):
         return []
 
+    def build_extensions(self):
+        self.parallel = len(self.extensions)  # an editable install ignores it among the options
+        super().build_extensions()
+
     def build_extension(self, ext):
         own = copy.copy(self)
         own.build_temp = os.path.join(self.build_temp, ext.name)
@@ -44,5 +48,5 @@ setup(
         for name, flags in FLAGS.items()
     ],
     cmdclass={"build_ext": BuildPlainLibraries},
-    options={"build_ext": {"parallel": len(FLAGS)}, "bdist_wheel": {"py_limited_api": "cp310"}},
+    options={"bdist_wheel": {"py_limited_api": "cp310"}},
 )

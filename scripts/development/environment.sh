@@ -6,6 +6,13 @@ install_checkout() {
   [ -x "$VENV/bin/pip" ] || "${PYTHON:-python3}" -m venv "$VENV"
   export PATH="$VENV/bin:$PATH"
   echo "installing into $VENV; the first time, this fetches PyTorch and compiles the C++ kernels" >&2
+  if [ "${1:-}" = "[dev]" ] && [ ! -d "$VENV/peer" ]; then
+    # pip works on one core, so the peer compiles while PyTorch is unpacked.
+    pip wheel --quiet --no-deps --wheel-dir "$VENV/peer" pydensecrf2 &
+    pip install --quiet --no-compile torchvision
+    wait $!
+    pip install --quiet --no-deps "$VENV"/peer/*.whl
+  fi
   pip install --quiet --no-compile --editable ".${1:-}"
   [ -z "${INSTALLED_FLAG:-}" ] || touch "$INSTALLED_FLAG"
 }
