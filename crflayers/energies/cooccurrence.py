@@ -41,10 +41,14 @@ class _CoOccurrence(QuadraticTerm):
         self.cost, self.mask = cost, mask
 
     def gradient(self, x: Tensor) -> Tensor:
-        real = torch.ones_like(x[..., :1]) if self.mask is None else self.mask[..., None].to(x)
+        if self.mask is None:
+            return self._costs(x.sum(-2, keepdim=True) / (x.shape[-2] or 1)).expand_as(x)
+        real = self.mask[..., None].to(x)
+        return real * self._costs((x * real).sum(-2, keepdim=True) / real.sum(-2, keepdim=True).clamp(min=1))
+
+    def _costs(self, shares: Tensor) -> Tensor:
         labels = len(self.cost)
-        shares = (x[..., :labels] * real).sum(-2, keepdim=True) / real.sum(-2, keepdim=True).clamp(min=1)
-        return real * nn.functional.pad(shares @ self.cost.to(x), (0, x.shape[-1] - labels))
+        return nn.functional.pad(shares[..., :labels] @ self.cost.to(shares), (0, shares.shape[-1] - labels))
 
     def eigenvalue_bounds(self) -> tuple[Tensor, Tensor]:
         return gershgorin(self.cost)
