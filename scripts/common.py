@@ -1,4 +1,4 @@
-"""What the scripts share: the data folder, the VOC samples, timing and tables."""
+"""What the scripts share: the data folder, checkpoints, timing and tables."""
 
 import argparse
 import os
@@ -9,8 +9,13 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import torch
+
+from crflayers.io.files import atomic_path
+
+T = TypeVar("T")
 
 
 def parser(doc: str | None) -> argparse.ArgumentParser:
@@ -22,6 +27,21 @@ def data_folder(name: str) -> Path:
     if "CRFLAYERS_DATA" not in os.environ or not folder.is_dir():
         sys.exit(f"set CRFLAYERS_DATA to a folder that holds {name}/; docs/development.md describes it")
     return folder
+
+
+def add_checkpoints(options: argparse.ArgumentParser) -> None:
+    options.add_argument("--checkpoints", type=Path, help="a folder that keeps finished parts for the same command")
+
+
+def checkpointed(folder: Path | None, name: str, work: Callable[[], T]) -> T:
+    if folder is None:
+        return work()
+    path = folder / f"{name}.pt"
+    if not path.exists():
+        result = work()
+        with atomic_path(path) as temporary:
+            torch.save(result, temporary)
+    return torch.load(path)
 
 
 def hardware() -> str:

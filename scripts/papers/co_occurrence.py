@@ -3,6 +3,9 @@
 The paper does not give its prior. Here two object classes cost WEIGHT if no train mask shows both.
 """
 
+from functools import partial
+from pathlib import Path
+
 import torch
 from torch import Tensor
 
@@ -12,7 +15,7 @@ from crflayers.metrics import IGNORE, confusion
 from crflayers.train.commands import compose
 from crflayers.train.data.dataset import Segmentation
 
-from ..common import parser, print_table
+from ..common import add_checkpoints, checkpointed, parser, print_table
 from ..voc_data import gains, voc_images, voc_overrides
 from .uai_table import SOLVERS
 
@@ -30,7 +33,14 @@ def never_together() -> Tensor:
 
 
 @torch.no_grad()
-def main(images: int | None) -> None:
+def measure(layers: list[DenseCRF], logits: Tensor, image: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """Each layer's confusion matrix, and its free energy per 1000 pixels."""
+    solutions = [crf.infer(logits, image) for crf in layers]
+    counts = torch.stack([confusion(solution.labels[0], truth, 21) for solution in solutions])
+    return counts, torch.cat([1000 * solution.free_energy / truth.numel() for solution in solutions])
+
+
+def main(images: int | None, checkpoints: Path | None) -> None:
     prior = [CoOccurrence(WEIGHT * never_together())]
     runs: list[tuple[str, str, list]] = [(f"{name}, no prior", name, []) for name in WITHOUT] + [
         (name, name, prior) for name in WITH
@@ -38,20 +48,22 @@ def main(images: int | None) -> None:
     layers = [
         DenseCRF.from_preset("deeplab", 21, solver=SOLVERS[s], iterations=ITERATIONS, terms=t) for _, s, t in runs
     ]
-    counts, measures = [], []
-    for logits, image, truth in voc_images(limit=images):
-        solutions = [crf.infer(logits, image) for crf in layers]
-        counts.append(torch.stack([confusion(solution.labels[0], truth, 21) for solution in solutions]))
-        measures.append([1000 * solution.free_energy.item() / truth.numel() for solution in solutions])
-    above = torch.tensor(measures) - torch.tensor(measures)[:, len(WITHOUT), None]
+    results = [
+        checkpointed(checkpoints, f"co-occurrence-{index}-of-{images or 'all'}", partial(measure, layers, *example))
+        for index, example in enumerate(voc_images(limit=images))
+    ]
+    counts, measures = (torch.stack(column) for column in zip(*results, strict=True))
+    above = measures - measures[:, len(WITHOUT), None]
     energies = [f"{d.mean():+.2f} ± {1.96 * d.std() / len(d) ** 0.5:.2f}" for d in above.T[len(WITHOUT) :]]
     print_table(
         ["", "mIoU, gain (95% interval)", "free energy per 1000 pixels, less mf's"],
-        zip([name for name, *_ in runs], gains(torch.stack(counts)), [""] * len(WITHOUT) + energies, strict=True),
+        zip([name for name, *_ in runs], gains(counts), [""] * len(WITHOUT) + energies, strict=True),
     )
 
 
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--images", type=int, help="default: all")
-    main(options.parse_args().images)
+    add_checkpoints(options)
+    args = options.parse_args()
+    main(args.images, args.checkpoints)

@@ -3,6 +3,7 @@
 `table` is mIoU, `energies` is Figures 1a and 1b, and `learning` is Figure 1c.
 """
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from crflayers.metrics import IGNORE, confusion, mean_iou
 from crflayers.train.assembly import crf_arguments
 from crflayers.train.commands import compose
 
-from ..common import parser, print_table
+from ..common import add_checkpoints, checkpointed, parser, print_table
 from ..voc_data import gains, labels_of, voc_images
 
 METHODS = {"PGD": "pgd", "PGM": "pgm", "ADMM": "admm", "MF": "mf", "FW": "fw"}
@@ -42,7 +43,7 @@ def confusions(layers: list[Any], images: int | None) -> Tensor:
     return torch.stack(rows)
 
 
-def table(images: int | None, output: Path) -> None:
+def table(images: int | None) -> None:
     cells = gains(confusions([lambda logits, image: logits, *map(layer, METHODS)], images))
     print_table(["", "mIoU, gain (95% interval)"], zip(["CNN", *METHODS], cells, strict=True))
 
@@ -89,7 +90,20 @@ def one_epoch(crf: DenseCRF, optimizer: torch.optim.Optimizer, examples: list[An
         optimizer.step()
 
 
-def learning(images: int | None, output: Path) -> None:
+def confusions_by_epoch(method: str, examples: list[Any], images: int | None) -> Tensor:
+    torch.manual_seed(0)
+    crf = layer(method, "joint")
+    optimizer = torch.optim.SGD([p for p in crf.parameters() if p.requires_grad], 0.01, 0.9)
+    counts = [confusions([crf], images)]
+    for _ in range(EPOCHS):
+        before = parameters_to_vector(crf.parameters())
+        one_epoch(crf, optimizer, examples)
+        is_unmoved = torch.equal(before, parameters_to_vector(crf.parameters()))
+        counts.append(counts[-1] if is_unmoved else confusions([crf], images))
+    return torch.cat(counts, 1)
+
+
+def learning(images: int | None, output: Path, checkpoints: Path | None) -> None:
     """The CRF of Table 2 learns alone, on the middles of the train images: SGD at 0.01 with momentum, one a step."""
     examples = []
     for logits, image, truth in voc_images("train", images):
@@ -98,17 +112,10 @@ def learning(images: int | None, output: Path) -> None:
     plt.figure(figsize=(5, 3.4), layout="constrained")
     rows = []
     for name in LEARNERS:
-        torch.manual_seed(0)
-        crf = layer(name, "joint")
-        optimizer = torch.optim.SGD([p for p in crf.parameters() if p.requires_grad], 0.01, 0.9)
-        counts = [confusions([crf], images)]
-        for _ in range(EPOCHS):
-            before = parameters_to_vector(crf.parameters())
-            one_epoch(crf, optimizer, examples)
-            is_unmoved = torch.equal(before, parameters_to_vector(crf.parameters()))
-            counts.append(counts[-1] if is_unmoved else confusions([crf], images))
-        plt.plot([mean_iou(count.sum((0, 1))) for count in counts], marker="o", label=name)
-        rows.append([name, *gains(torch.cat(counts, 1))])
+        key = f"learning-{METHODS[name]}-{images or 'all'}"
+        counts = checkpointed(checkpoints, key, partial(confusions_by_epoch, name, examples, images))
+        plt.plot([mean_iou(count) for count in counts.sum(0)], marker="o", label=name)
+        rows.append([name, *gains(counts)])
     plt.gca().set(title="(c) learning the CRF", xlabel="epoch", ylabel="mIoU on val", xticks=range(EPOCHS + 1))
     plt.legend()
     plt.savefig(output / "frank-wolfe-learning.png", dpi=90)
@@ -116,10 +123,15 @@ def learning(images: int | None, output: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"table": table, "energies": energies, "learning": learning}
     options = parser(__doc__)
-    options.add_argument("part", choices=parts)
+    options.add_argument("part", choices=("table", "energies", "learning"))
     options.add_argument("--images", type=int, help="default: 40 for the energies, otherwise all")
     options.add_argument("--output", type=Path, default=Path("docs/images"), help="the folder for the figures")
+    add_checkpoints(options)
     args = options.parse_args()
-    parts[args.part](args.images, args.output)
+    if args.part == "table":
+        table(args.images)
+    elif args.part == "energies":
+        energies(args.images, args.output)
+    else:
+        learning(args.images, args.output, args.checkpoints)
