@@ -9,8 +9,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 from crflayers.io.settings import PRESETS
+from crflayers.metrics import mean_iou
 from crflayers.train.commands import compose
 from crflayers.train.data.dataset import Segmentation
+from crflayers.train.scores import difference
 
 from .common import data_folder
 
@@ -49,22 +51,17 @@ def pydensecrf_call(logits: Tensor, image: Tensor, preset: str, module: Any = No
     return call
 
 
-def gains(counts: Tensor, baseline: int = 0) -> list[str]:
-    """From (images, methods, 21, 21) confusions: each mIoU, and its paired gain with a 95% bootstrap interval."""
-    generator = torch.Generator().manual_seed(0)
-    draws = torch.multinomial(torch.ones(2000, len(counts)), len(counts), True, generator=generator)
-    uses = torch.cat(
-        [torch.ones(1, len(counts)), torch.zeros(draws.shape).scatter_add(1, draws, torch.ones(draws.shape))]
-    )
-    totals = torch.einsum("di,imst->dmst", uses.double(), counts.double())
-    hits = totals.diagonal(dim1=2, dim2=3)
-    scores = 100 * (hits / (totals.sum(2) + totals.sum(3) - hits)).nanmean(2)
-    gain = scores - scores[:, baseline, None]
-    low, high = gain[1:].quantile(torch.tensor([0.025, 0.975]).double(), 0)
-    cells = [
-        f"{s:.2f}, {g:+.2f} ({a:+.2f} to {b:+.2f})" for s, g, a, b in zip(scores[0], gain[0], low, high, strict=True)
-    ]
-    return [f"{scores[0, baseline]:.2f}" if index == baseline else cell for index, cell in enumerate(cells)]
+def gains(confusions: Tensor) -> list[str]:
+    """From (images, methods, 21, 21): each mIoU, and its gain over the first with `crflayers eval`'s interval."""
+    pixels = torch.stack([confusions.diagonal(dim1=2, dim2=3), confusions.sum(2), confusions.sum(3)], dim=2)
+    # `difference` also wants counts near the boundaries, whose scores are not read here.
+    first, *others = pixels[:, :, None].expand(-1, -1, 3, -1, -1).transpose(0, 1).numpy()
+    scores, names = [f"{mean_iou(total):.2f}" for total in confusions.sum(0)], list(map(str, range(21)))
+    for index, counts in enumerate(others, start=1):
+        gain = difference(counts, first, names)
+        low, high = gain["intervals"]["miou"]
+        scores[index] += f", {gain['miou']:+.2f} ({low:+.2f} to {high:+.2f})"
+    return scores
 
 
 def labels_of(scores: Tensor) -> Tensor:
