@@ -153,6 +153,8 @@ class Positive(Module):
 
 
 def shown(values: Tensor) -> str:
-    """For a repr; nothing where the values are not at hand, as on the meta device or under FSDP."""
+    """For a repr: a few values, the shape of many, and nothing where they are not at hand (meta device, FSDP)."""
+    if values.numel() > 4:
+        return f"<{'×'.join(map(str, values.shape))}>"
     is_plain = type(values) in (Tensor, nn.Parameter) and not values.is_meta
     return str(values.detach().cpu().float().numpy()) if is_plain else ""

@@ -89,6 +89,11 @@ def test_every_solver_has_its_own_repr():
     assert "size=0.5" in repr(DenseCRF(3, "damped_mf"))
 
 
+def test_a_repr_gives_the_shape_of_weights_for_classes():
+    assert "weight=<21×21>," in repr(BilateralKernel(weight=torch.eye(21)))
+    assert "weight=4.0," in repr(BilateralKernel())
+
+
 @pytest.mark.parametrize("first", ["layer", "loss", "the loss's own"])
 def test_a_layer_and_a_loss_with_the_same_kernels_leave_each_other_alone(first):
     kernels = wide_kernels()
