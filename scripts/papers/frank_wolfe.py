@@ -1,6 +1,6 @@
 """Table 1 and Figure 1 of the Frank-Wolfe paper, with its kernels and steps, on the VOC val images.
 
-`table` is mIoU, `energies` is Figures 1a and 1b, and `learning` is Figure 1c.
+`table` is mIoU, `energies` is Figures 1a and 1b, and `learning` is Figure 1c. Only `learning` keeps checkpoints.
 """
 
 from functools import partial
