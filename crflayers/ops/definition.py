@@ -12,6 +12,7 @@ from torch.autograd import forward_ad
 from torch.autograd.forward_ad import unpack_dual
 from torch.library import Library, register_autograd
 
+from .backends import native_for
 from .forks import leave_lost_threads
 
 _CAN_SAVE_AUTOCAST = torch.__version__ >= "2.7"  # in an exported program with dynamic sizes
@@ -58,6 +59,8 @@ class _Library(Library):
 
 
 _library = _Library("crflayers", "DEF")
+_kernels: dict[int, Callable] = {}
+_PLAIN = Tensor, torch.nn.Parameter
 # The build waits for the device, and a CUDA graph would be recorded anew for each number of vertices. Releases of
 # torch without that tag record no graph that holds a size which depends on the data.
 _TAGS = tuple(
@@ -78,9 +81,28 @@ def operator(schema: str) -> Callable[[Callable], Any]:
         name = function.__name__
         _library.define(name + schema, tags=_TAGS)
         _library.impl(name, kernel, "CompositeExplicitAutograd")
-        return getattr(torch.ops.crflayers, name).default
+        op = getattr(torch.ops.crflayers, name).default
+        _kernels[id(op)] = kernel
+        return op
 
     return define
+
+
+def _is_watched(arguments: tuple) -> bool:
+    """Whether autograd, a mode, a subclass, a transform or the profiler would take notice of an operator."""
+    if native_for(arguments[0]) is None or torch.autograd._profiler_enabled():
+        return True
+    if torch._C._len_torch_dispatch_stack() or torch._C._is_torch_function_mode_enabled():
+        return True
+    is_recording = torch.is_grad_enabled()
+    return any(type(a) not in _PLAIN or (is_recording and a.requires_grad) for a in arguments if isinstance(a, Tensor))
+
+
+def call(op: Any, *arguments: Any) -> Any:
+    """`op(*arguments)`, of which the first is a tensor. On a CPU, the dispatcher's two returns to Python would cost a
+    tenth of an iteration, so they are skipped if nothing needs them."""
+    is_watched = torch.compiler.is_compiling() or _is_watched(arguments)
+    return op(*arguments) if is_watched else _kernels[id(op)](*arguments)
 
 
 def differentiate(op: Any, remember: Callable, backward: Callable) -> None:

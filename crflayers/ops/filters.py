@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from . import custom, gradients  # noqa: F401 - importing `gradients` registers the backward passes
+from .definition import call
 from .structures import IDENTITY, MAX_ENTRIES, MAX_FEATURES, Grid, Lattice, Message, Weighting
 
 NORMALIZATIONS = ("symmetric", "row", "column", "none")
@@ -61,7 +62,7 @@ def apply_filters(
             parts += [kernel, weighting.adjoint() if transposed else weighting]
         last = activation if index == passes - 1 else IDENTITY
         m = Message(values, base, gain, parts[0], parts[1], parts[2], parts[3], transposed, last)
-        base, gain = custom.message(*custom.flatten(m)), None
+        base, gain = call(custom.message, *custom.flatten(m)), None
     assert base is not None
     return base
 
@@ -93,7 +94,7 @@ def lattice_filter(
     """
     batch, dims, points = features.shape
     check_lattice_size(batch * points, dims)
-    lattice = Lattice(*custom.build_lattice(features, mask))
+    lattice = Lattice(*call(custom.build_lattice, features, mask))
     if check_normalization(normalization) == "none":
         return Filter(lattice, Weighting(audible, audible))
     totals = _totals(lattice, features.new_ones(batch, points) if audible is None else audible)
@@ -134,8 +135,9 @@ def grid_filter(
 
 def _separable_scale(grid: Grid, normalization: str) -> Tensor:
     """(1,N). Without a mask, a point's total is the product of its totals along the axes."""
-    scale, reached = grid.taps.new_ones(1), grid.taps.cumsum(1)
-    for axis, size in enumerate(grid.shape):
-        before = reached[axis, :size]
-        scale = (scale[:, None] * _scale(before + before.flip(0) - grid.taps[axis, 0], normalization)).flatten()
-    return scale[None]
+    reached = grid.taps.cumsum(1)
+    sides = [reached[axis, :size] for axis, size in enumerate(grid.shape)]
+    scale, *others = (_scale(side + side.flip(0) - side[0], normalization) for side in sides)
+    for other in others:
+        scale = scale[..., None] * other
+    return scale.view(1, -1)

@@ -153,10 +153,14 @@ def feature_bounds(features: Tensor, mask: Tensor | None) -> tuple[Tensor, Tenso
     bounds = torch.stack([features.amin(-1).amin(0), features.amax(-1).amax(0)]).cpu()
     if not bounds.isfinite().all():
         return feature_bounds(features.nan_to_num(0, 0, 0), None)
-    largest, limit = bounds.abs().max().item(), 1e8 if features.dtype == torch.float64 else MAX_FLOAT32_FEATURE
+    check_feature_range(bounds.abs().max().item(), features.dtype)
+    return bounds[0], bounds[1]
+
+
+def check_feature_range(largest: float, dtype: torch.dtype) -> None:
+    limit = 1e8 if dtype == torch.float64 else MAX_FLOAT32_FEATURE
     if largest > limit:
         raise ValueError(
-            f"a feature is {largest:.3g} bandwidths from zero, and {features.dtype} resolves the lattice only up to "
+            f"a feature is {largest:.3g} bandwidths from zero, and {dtype} resolves the lattice only up to "
             f"{limit:.0e}: use a larger bandwidth, or centre the features"
         )
-    return bounds[0], bounds[1]

@@ -89,16 +89,19 @@ def test_a_message_follows_from_the_last(seed, count, height, width, sigma, spre
         lattice_filter(spread * torch.rand(1, 5, points)).mixed_by(4 * torch.randn(count)),
         grid_filter(1, (height, width), torch.full([2], sigma)).mixed_by(4 * torch.randn(count)),
     ]
-    base, sequence = 3 * torch.randn(1, points, count), [torch.rand(1, points, count)]
-    for share in (0.03, 0.03, 0, 0.5, 0.01):
-        sequence.append(sequence[-1].where(torch.rand(1, points, 1) >= share, 4 * torch.randn_like(base)))
+    # Most points are certain, by margins of every size; the others go on changing.
+    certainty = 300 * torch.rand(1, points, 1) * (torch.rand(1, points, 1) > 0.015)
+    base = 3 * torch.randn(1, points, count) + certainty * torch.eye(count)[torch.randint(count, (1, points))]
 
-    def messages():
-        return [apply_filters(x, filters, base=base, gain=torch.tensor(0.7), activation=PROJECTION) for x in sequence]
+    def message(x):
+        return apply_filters(x, filters, base=base, gain=torch.tensor(0.7), activation=PROJECTION)
 
+    given, followed = [], [torch.rand(1, points, count)]
     with native.following_changes():
-        followed = messages()
-    all_close(followed, messages())
+        for step in range(9):
+            given.append(followed[-1].roll(1, 1) if step == 5 else followed[-1])
+            followed.append(message(given[-1]))
+    all_close(followed[1:], [message(x) for x in given])
 
 
 @given(seeds, channels, shapes, st.sampled_from([0, 0.004, 0.1]))

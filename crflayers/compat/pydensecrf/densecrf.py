@@ -13,7 +13,7 @@ from torch import Tensor
 from ...domains.simplex import entropy
 from ...layers.dense import shortcuts
 from ...layers.dense.path import gather, outcome_of, scatter
-from ...ops.backends import holding_scratch
+from ...ops.backends import following_changes, holding_scratch
 from ...ops.filters import Filter, check_lattice_size, lattice_filter
 from ...ops.forks import leave_lost_threads
 from ...ops.structures import IMPOSSIBLE, Logits, rounds_as_pydensecrf
@@ -145,7 +145,7 @@ class DenseCRF:
     @torch.no_grad()
     def _solve(self, iterations: int, start: Tensor | None = None) -> np.ndarray:
         logits, solver = self._given(), MeanField()
-        with holding_scratch(logits.values):
+        with holding_scratch(logits.values), following_changes(logits.values):
             allowed = solver.shortcuts(logits.values) if iterations and start is None else None
             if allowed and self._is_bounded and shortcuts.are_worthwhile(logits):
                 logits = shortcuts.with_fewer_labels(logits, self._filters, allowed, _MEAN_ERROR, _WORST_ERROR)
@@ -178,7 +178,7 @@ class DenseCRF:
                 f"got shape {tuple(values.shape)}"
             )
         if values.dim() == 0:
-            return values.expand(self._labels)
+            return values.repeat(self._labels)
         return -values if values.dim() == 1 else -(values + values.T) / 2
 
 
@@ -219,5 +219,9 @@ class DenseCRF2D(DenseCRF):
         features[..., self._points :] = 0
         for feature, row, sigma in zip(features[0], rows, sigmas, strict=True):
             target = feature[: self._points].reshape(height, width)
-            np.divide(row, sigma, out=target, dtype=np.float32, casting="unsafe")
+            if row.size < target.size:
+                target[...] = row.astype(np.float32) / sigma
+            else:
+                target[...] = row
+                target /= sigma
         return torch.from_numpy(features)

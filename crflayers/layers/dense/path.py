@@ -8,6 +8,7 @@ from torch import Tensor
 from ...energies.dense import DensePairwise
 from ...energies.problem import Problem
 from ...ops import rows
+from ...ops.definition import call
 from ...ops.filters import Filter
 from ...ops.structures import Logits, Outcome
 from ...solvers.base import State
@@ -40,7 +41,7 @@ def _for_kept_labels(f: Filter, logits: Logits) -> Filter:
 
 def gather(logits: Logits, filters: Sequence[Filter], normalized: bool = False) -> Problem:
     """The energy over rows. `filters` are mixed for all labels."""
-    scores, marginals = rows.gather(*logits)
+    scores, marginals = call(rows.gather, *logits)
     pairwise = [DensePairwise([_for_kept_labels(f, logits) for f in filters], normalized)] if filters else []
     return Problem(scores, pairwise, start=scores, start_marginals=marginals, nearly_concave=True)
 
@@ -51,14 +52,14 @@ def outcome_of(state: State, skip: bool = False) -> Outcome:
 
 def scatter(logits: Logits, outcome: Outcome, labels_last: bool = False) -> Tensor:
     """(B,C,N) log-probabilities; with `labels_last`, stored as rows."""
-    result = rows.scatter(*logits, *outcome, labels_last)
+    result = call(rows.scatter, *logits, *outcome, labels_last)
     return result.mT if labels_last else result
 
 
 @torch.no_grad()
 def scatter_labels(logits: Logits, outcome: Outcome) -> Tensor:
     """(B,*spatial)."""
-    return rows.scatter_labels(*logits, *outcome).unflatten(1, logits.size)
+    return call(rows.scatter_labels, *logits, *outcome).unflatten(1, logits.size)
 
 
 def scatter_solution(logits: Logits, solution: Solution) -> Solution:

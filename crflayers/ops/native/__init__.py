@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from ..structures import Lattice, Logits, Message, Outcome, feature_bounds, feature_scales, is_labels_last
+from ..structures import Lattice, Logits, Message, Outcome, check_feature_range, feature_scales, is_labels_last
 from . import buffers, history
 from . import library as c
 from .addresses import Addresses
@@ -39,8 +39,11 @@ def holding_scratch() -> Iterator[None]:
 def build_lattice(features: Tensor, mask: Tensor | None) -> Lattice:
     batch, dims, points = features.shape
     shape, entries, at = (batch, points, dims + 1), batch * points * (dims + 1), Addresses()
-    per_feature = (at(values, [dims]) for values in (feature_scales(dims, features), *feature_bounds(features, mask)))
+    lows, highs = empty([dims]), empty([dims])
+    per_feature = (at(values, [dims]) for values in (feature_scales(dims, features), lows, highs))
     given = c.Features(at(features, features.shape), at(mask, shape[:2], torch.bool), *per_feature, *features.shape)
+    c.call("crf_find_bounds", given)
+    check_feature_range(max(map(abs, lows.tolist() + highs.tolist())), features.dtype)
     lattice, arrays = c.Lattice(batch * points, dims + 1), {}
 
     def allocate(name: str, size: Sequence[int], dtype: torch.dtype = torch.int32) -> None:

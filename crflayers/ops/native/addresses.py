@@ -8,7 +8,7 @@ from ctypes import c_void_p
 import torch
 from torch import Tensor
 
-from ..structures import Grid, Lattice, Logits, Message, Outcome, Weighting, is_labels_last
+from ..structures import Grid, Lattice, Logits, Message, Outcome, is_labels_last
 from . import library as c
 
 _UNIT_TAP = torch.ones(1, dtype=torch.float32, device="cpu")
@@ -40,19 +40,19 @@ class Addresses:
 
     def lattice(self, lattice: Lattice, batch: int, points: int) -> c.Lattice:
         corners, _, count = lattice.neighbours.shape
-        entries, sources = (batch, points, corners), len(lattice.sources)
-        is_weighted = len(lattice.source_weights) > 0
+        entries, sources = (batch, points, corners), lattice.sources.numel()
+        is_weighted = lattice.source_weights.numel() > 0
         if sources != math.prod(entries) if is_weighted else sources <= math.prod(entries) // 2:
             raise TypeError(f"{sources} sources do not fit a lattice of {entries} entries")
         return c.Lattice(
-            *(batch * points, corners, count, len(lattice.cells) - 1, sources),
+            *(batch * points, corners, count, lattice.cells.numel() - 1, sources),
             vertices=self(lattice.vertices, entries, torch.int32),
             weights=self(lattice.weights, entries),
             sources=self(lattice.sources, [sources], torch.int32),
             source_weights=self(lattice.source_weights if is_weighted else None, [sources]),
             offsets=self(lattice.offsets, [count + 1], torch.int32),
             neighbours=self(lattice.neighbours, (corners, 2, count), torch.int32),
-            cells=self(lattice.cells, [len(lattice.cells)], torch.int32),
+            cells=self(lattice.cells, [lattice.cells.numel()], torch.int32),
         )
 
     def grid(self, grid: Grid, points: int) -> c.Grid:
@@ -63,23 +63,29 @@ class Addresses:
         taps = [self(_UNIT_TAP, [1]).value] * missing + [first + 4 * longest * axis for axis in range(len(radii))]
         return c.Grid((1,) * missing + tuple(grid.shape), (0,) * missing + tuple(radii), tuple(taps))
 
-    def weighting(self, w: Weighting, rows: Sequence[int]) -> c.Weighting:
-        is_matrix = w.mix is not None and w.mix.dim() == 2
-        mix = self(w.mix, [rows[2]] * (1 + is_matrix))
-        return c.Weighting(self(w.pre, rows[:2]), self(w.post, rows[:2]), mix, is_matrix)
+    def filters(self, m: Message) -> c.Message:
+        """The part of a message that the iterations of a loop share."""
+        batch, points, channels = m.values.shape
+        described = c.Message(batch=batch, points=points, channels=channels)
+        if m.lattice is not None:
+            described.lattice = ctypes.pointer(self.lattice(m.lattice, batch, points))
+        if m.grid is not None:
+            described.grid = ctypes.pointer(self.grid(m.grid, points))
+        for weighting, w in zip((described.of_lattice, described.of_grid), m.weightings, strict=True):
+            weighting.pre, weighting.post = self(w.pre, (batch, points)), self(w.post, (batch, points))
+        return described
 
-    def message(self, m: Message, probe: Tensor | None = None) -> c.Message:
-        """Without the address of its result."""
-        rows = batch, points, _ = m.values.shape
-        return c.Message(
-            *(self(tensor, rows) for tensor in (m.values, m.base, probe, None)),
-            None if m.lattice is None else ctypes.pointer(self.lattice(m.lattice, batch, points)),
-            None if m.grid is None else ctypes.pointer(self.grid(m.grid, points)),
-            None,
-            *(self.weighting(w, rows) for w in m.weightings),
-            *(*rows, m.transposed, m.activation),
-            1.0 if m.gain is None else m.gain.item(),
-        )
+    def message(self, m: Message, probe: Tensor | None = None, filters: c.Message | None = None) -> c.Message:
+        """Without the address of its result. If its `filters` are given, they are filled in."""
+        described = self.filters(m) if filters is None else filters
+        rows = described.batch, described.points, described.channels
+        described.values, described.base, described.probe = self(m.values, rows), self(m.base, rows), self(probe, rows)
+        for weighting, (_, _, mix) in zip((described.of_lattice, described.of_grid), m.weightings, strict=True):
+            weighting.mix_is_matrix = is_matrix = mix is not None and mix.dim() == 2
+            weighting.mix = self(mix, rows[2:] * (1 + is_matrix))
+        described.transposed, described.activation = m.transposed, m.activation
+        described.gain = 1.0 if m.gain is None else m.gain.item()
+        return described
 
     def logits(self, logits: Logits) -> c.Logits:
         batch, labels, points = logits.planes_shape()

@@ -35,7 +35,7 @@ class Weighting(ctypes.Structure):
 
 
 class History(ctypes.Structure):
-    _fields_ = _fields(c_void_p, "vertices convolved slack labels")
+    _fields_ = _fields(c_void_p, "vertices convolved slack labels changed")
 
 
 class Message(ctypes.Structure):

@@ -67,6 +67,10 @@ EXPORT void crf_hold_scratch(int change) {
   trim_scratch();
 }
 
+EXPORT int crf_find_bounds(const Features* features, int threads) {
+  return guarded([&] { find_bounds(*features, threads); });
+}
+
 EXPORT int crf_key_words(const Features* features) { return KeyLayout(*features).words; }
 
 EXPORT int crf_find_vertices(const Features* features, Lattice* lattice, u64* keys, int threads) {

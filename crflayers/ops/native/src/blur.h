@@ -18,25 +18,36 @@ class VertexRows {
   Scratch<float> memory;
 };
 
-// out[v - begin] = own + (below + above) / 2, where vertex v is row v - origin of `in`. Without SHIFTED, origin is 0.
-template <bool SHIFTED>
-void blur(const Lattice& lattice, i64 axis, const float* in, i64 origin, i64 channels, i64 begin, i64 end, float* out) {
-  const i32 *below = lattice.neighbours + axis * 2 * lattice.vertex_count, *above = below + lattice.vertex_count;
-  const i64 block = channels > 4 * LANES ? 64 : end - begin;  // long rows take several panels each
-  for (i64 first = begin; first < end; first += block)
+// out[v - begin] = own + (below + above) / 2, where vertex v is row v - origin of `in`.
+inline void blur(const Lattice& lattice, i64 axis, const float* in, i32 origin, i64 channels, i64 begin, i64 end,
+                 float* out) {
+  constexpr i64 BLOCK = 128;  // long rows take several panels each
+  i32 shifted[2][BLOCK];
+  for (i64 first = begin; first < end; first += BLOCK) {
+    const i64 count = std::min(BLOCK, end - first);
+    const i32* sides[2];
+    for (int side = 0; side < 2; ++side) {
+      const i32* neighbours = lattice.neighbours + (axis * 2 + side) * lattice.vertex_count + first;
+      for (i64 i = 0; i < BLOCK; i += 16) prefetch_far(neighbours, 2 * BLOCK + i);
+      for (i64 i = 0; origin && i < count; ++i) shifted[side][i] = std::max(neighbours[i] - origin, -1);
+      sides[side] = origin ? shifted[side] : neighbours;
+    }
+    const i32 *below = sides[0], *above = sides[1];
+    const float* own = in + (first - origin) * channels;
+    float* to = out + (first - begin) * channels;
     for_panels(channels, [=](auto panel) {
       using P = decltype(panel);
       const i64 pitch = P::pitch(channels);
-      auto row = [=](i64 v) { return in + (SHIFTED ? std::max<i64>(v - origin, -1) : v) * pitch; };
-      _Pragma("GCC unroll 4") for (i64 v = first, stop = std::min(end, first + block); v < stop; ++v) {
-        const float *own = in + (v - origin) * pitch, *left = row(below[v]), *right = row(above[v]);
+      _Pragma("GCC unroll 4") for (i64 i = 0; i < count; ++i) {
+        const float *left = in + below[i] * pitch, *right = in + above[i] * pitch;
         UNROLL for (int k = 0; k < P::count; ++k) {
           const i64 at = panel.at[k];
-          store(out + (v - begin) * pitch + at,
-                load<P::width>(own + at) + 0.5f * (load<P::width>(left + at) + load<P::width>(right + at)));
+          store(to + i * pitch + at,
+                load<P::width>(own + i * pitch + at) + 0.5f * (load<P::width>(left + at) + load<P::width>(right + at)));
         }
       }
     });
+  }
 }
 
 // The values of the vertices after the splat and every blur. Stages that stay within a cell follow
@@ -100,11 +111,11 @@ class BlurredVertices {
         for (size_t s = stage; s < stop; ++s) {
           float* to = s + 1 == stop ? out + begin * channels : s % 2 ? odd.data() : even.data();
           if (s > stage)
-            blur<true>(lattice, axes[s], from, begin, channels, begin, end, to);
+            blur(lattice, axes[s], from, i32(begin), channels, begin, end, to);
           else if (axes[s] == SPLAT)
             splat(begin, end, to);
           else
-            blur<false>(lattice, axes[s], from, 0, channels, begin, end, to);
+            blur(lattice, axes[s], from, 0, channels, begin, end, to);
           from = to;
         }
       });

@@ -3,7 +3,7 @@
 #pragma once
 #include <numeric>
 
-#include "embed.h"
+#include "copies.h"
 #include "sort.h"
 
 namespace crflayers {
@@ -22,7 +22,9 @@ template <bool WIDE> class KeySorter {
         count(count),
         source_mask((u64(1) << source_bits) - 1),
         wide_keys(wide_keys),
-        items(count) {}
+        items(count + AHEAD) {
+    std::fill_n(items + count, AHEAD, 0);
+  }
 
   void sort(const u64* unsorted) {
     const int top_bits = std::min({key_bits, 12, source_bits}), top_shift = source_bits + key_bits - top_bits;
@@ -39,30 +41,34 @@ template <bool WIDE> class KeySorter {
     for (size_t bucket = 1; bucket < bounds.size(); ++bucket) first_vertex[bucket] += first_vertex[bucket - 1];
   }
 
-  // Writes the vertices' keys and offsets, and calls use(place in the order, source, vertex, sign bit if its last).
-  template <class Use> void number_vertices(Lattice& lattice, u64* keys, Use use) const {
-    i32* offsets = lattice.offsets;
+  // Writes the vertices' keys and offsets, and each source's vertex. Calls use(place in the order, source, sign bit if
+  // it is its vertex's last).
+  template <class Use> void number_vertices(Lattice& lattice, u64* keys, i32* vertex_of, Use use) const {
     parallel_tasks(threads, bounds.size() - 1, [&](i64 bucket) {
       const u64 *sorted = items, mask = source_mask;
       const int down = source_bits;
       const i64 end = bounds[bucket + 1];
-      i64 vertex = first_vertex[bucket], first = bounds[bucket];
-      for (i64 i = first; i < end; ++i) {
-        const bool last = i + 1 == end || differ(sorted[i], sorted[i + 1], mask);
-        use(i, i64(sorted[i] & mask), i32(vertex), uint32_t(last) << 31);
-        offsets[vertex] = i32(first);
+      i32 *ends = lattice.offsets + 1, *vertices = vertex_of;
+      u64* vertex_keys = keys;
+      const Use visit = use;
+      for (i64 i = bounds[bucket], vertex = first_vertex[bucket]; i < end; ++i) {
+        const u64 item = sorted[i];
+        const u64 last = u64(differ(item, sorted[i + 1], mask)) | u64(i + 1 == end);
+        __builtin_prefetch(vertices + (sorted[i + AHEAD] & mask), 1);
+        vertices[item & mask] = i32(vertex), ends[vertex] = i32(i + 1);
+        visit(i, i64(item & mask), uint32_t(last) << 31);
         if (!WIDE)
-          keys[vertex] = sorted[i] >> down;
+          vertex_keys[vertex] = item >> down;
         else if (last)
-          std::copy_n(wide_key(sorted[i]), words, keys + vertex * words);
-        first += (i + 1 - first) & -i64(last);  // without a branch, which would be mispredicted
-        vertex += last;
+          std::copy_n(wide_key(item), words, vertex_keys + vertex * words);
+        vertex += last;  // without a branch, which would be mispredicted
       }
     });
-    offsets[lattice.vertex_count = first_vertex.back()] = i32(count);
+    lattice.offsets[0] = 0, lattice.vertex_count = first_vertex.back();
   }
 
  private:
+  static constexpr i64 AHEAD = 24;
   const int threads, words;
   const i64 count;
   const u64 source_mask, *wide_keys;
@@ -94,42 +100,17 @@ inline void sort_entries(const Features& features, const KeyLayout& layout, Latt
   u64 *wide = wide_keys, *items = unsorted;
   const int dropped = bit_length(layout.span[0]) - sorter.key_bits, up = sorter.source_bits;
   parallel_ranges(threads, lattice.points, 4096, [&](i64 begin, i64 end) {
-    embed<0>(features, layout, lattice, begin, end, [=](i64 entry, int word, u64 key) {
-      wide[entry * words + word] = key;
-      if (word == 0) items[entry] = key >> dropped << up | u64(entry);
-    });
+    embed<0>(features, layout, lattice, begin, end, wide + begin * lattice.corners * words);
+    for (i64 entry = begin * lattice.corners; entry < end * lattice.corners; ++entry)
+      items[entry] = wide[entry * words] >> dropped << up | u64(entry);
   });
   sorter.sort(unsorted);
   const Lattice out = lattice;
-  sorter.number_vertices(lattice, keys, [=](i64 place, i64 entry, i32 vertex, uint32_t last) {
-    out.vertices[entry] = vertex;
+  sorter.number_vertices(lattice, keys, out.vertices, [=](i64 place, i64 entry, uint32_t last) {
     out.source_weights[place] = out.weights[entry];
     out.sources[place] = i32(uint32_t(entry) / uint32_t(out.corners) | last);
   });
   lattice.source_count = entries;
-}
-
-// Gives each distinct key of a stretch a copy, through a hash table that stays in cache. Returns how many there are.
-inline i32 find_copies(const Features& features, const KeyLayout& layout, const Lattice& lattice, i64 stretch,
-                       u64* keys) {
-  const i64 begin = stretch * lattice.stretch(), end = std::min(lattice.points, begin + lattice.stretch());
-  const int bits = bit_length((end - begin) * lattice.corners) + 1;
-  Scratch<uint16_t> slots(i64(1) << bits);  // a copy plus one, or zero
-  uint16_t *table = slots, *copy_of = lattice.copy_of_entry();
-  std::fill_n(table, i64(1) << bits, 0);
-  uint32_t count = 0;
-  lattice.with_corners([&](auto corners) {
-    uint32_t found = 0;
-    embed<corners()>(features, layout, lattice, begin, end, [=, &found](i64 entry, int, u64 key) {
-      u64 slot = key * 0x9e3779b97f4a7c15 >> (64 - bits);  // Fibonacci hashing: 2^64 over the golden ratio
-      uint32_t stored;
-      while ((stored = table[slot]) && keys[stored - 1] != key) slot = (slot + 1) & ((u64(1) << bits) - 1);
-      if (!stored) keys[found] = key, table[slot] = uint16_t(stored = ++found);
-      copy_of[entry] = uint16_t(stored - 1);
-    });
-    count = found;
-  });
-  return i32(count);
 }
 
 // For keys of one word: only the copies are sorted, of which a photograph has far fewer than entries.
@@ -151,14 +132,18 @@ inline void sort_copies(const Features& features, const KeyLayout& layout, Latti
   sorter.sort(unsorted);
   Scratch<i32> vertex_of_copy(count);
   i32 *by_vertex = lattice.copies_by_vertex(), *vertex_of = vertex_of_copy;
-  sorter.number_vertices(lattice, keys, [=](i64 place, i64 copy, i32 vertex, uint32_t last) {
-    vertex_of[copy] = vertex, by_vertex[place] = i32(uint32_t(copy) | last);
-  });
+  sorter.number_vertices(lattice, keys, vertex_of,
+                         [=](i64 place, i64 copy, uint32_t last) { by_vertex[place] = i32(uint32_t(copy) | last); });
   parallel_ranges(threads, lattice.points * lattice.corners, per_stretch, [&](i64 begin, i64 end) {
     const i32* own = vertex_of + first[begin / per_stretch];
     const uint16_t* copy_of = lattice.copy_of_entry();
     i32* __restrict vertices = lattice.vertices;
-    for (i64 e = begin; e < end; ++e) vertices[e] = own[copy_of[e]];
+    i64 e = begin;
+    for (; e + 16 <= end; e += 16) {
+      prefetch_far(vertices, e + 256), prefetch_far(copy_of, e + 512);
+      UNROLL for (int i = 0; i < 16; ++i) vertices[e + i] = own[copy_of[e + i]];
+    }
+    for (; e < end; ++e) vertices[e] = own[copy_of[e]];
   });
   lattice.source_count = by_vertex + count - lattice.sources, lattice.source_weights = nullptr;
 }

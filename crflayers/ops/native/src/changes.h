@@ -18,14 +18,6 @@ template <class T, class Row> INLINE T spread_of(const Row& row, const float* mi
   return high - low;
 }
 
-// to += factor * from. If both arrays have `room`, whole vectors are added, and `from` must end in zeros.
-INLINE void add_scaled(float* to, float factor, const float* from, i64 count, bool room) {
-  if (room)
-    for (i64 i = 0; i < count; i += LANES) store(to + i, load(to + i) + factor * load(from + i));
-  else
-    for (i64 i = 0; i < count; ++i) to[i] += factor * from[i];
-}
-
 class ChangedMessage {
  public:
   ChangedMessage(const Message& m, const float* previous, const std::vector<i32>& changed)
@@ -34,162 +26,210 @@ class ChangedMessage {
         grid(*m.grid),
         history(*m.history),
         channels(m.channels),
+        corners(lattice.corners),
         previous(previous),
         changed(changed),
+        differences(changed.size() * channels),
         vertex_drift(lattice.vertex_count + LANES) {}
 
   void pass(int threads) {
     update_vertices(threads);
-    parallel_ranges(threads, grid.size[1], ceil_div(1 << 13, grid.size[2]), [&](i64 top, i64 bottom) {
-      const i64 begin = top * grid.size[2], end = bottom * grid.size[2];
-      Scratch<float> grid_drift(end - begin);
-      std::fill_n(&grid_drift[0], end - begin, 0.f);
+    const i64 width = grid.size[2], pitch = grid.padded_width();
+    parallel_ranges(threads, grid.size[1], ceil_div(1 << 14, width), [&](i64 top, i64 bottom) {
+      Scratch<float> grid_drift((bottom - top) * pitch);
+      std::fill_n(&grid_drift[0], (bottom - top) * pitch, 0.f);
       convolve_changes(top, bottom, grid_drift);
-      lattice.with_corners([&](auto corners) { revisit<corners()>(begin, end, grid_drift); });
+      std::vector<i32> doubtful;
+      for (i64 y = top; y < bottom; ++y) {
+        lattice.with_corners([&](auto count) { use_slack<count()>(y * width, grid_drift + (y - top) * pitch); });
+        const float* slack = history.slack + y * width;
+        const auto is_spent = [=](i64 x) INLINED { return ~(load_some(slack + x, width - x) >= 0.f); };
+        for_lanes_where(width, is_spent, [&](i64 x) { doubtful.push_back(i32(y * width + x)); });
+      }
+      write_certain(top * width, bottom * width);
+      for (i64 done = 0, all = doubtful.size(), block = points_per_block(channels); done < all; done += block)
+        project(&doubtful[done], std::min(block, all - done));
     });
   }
 
  private:
+  struct Entry {
+    i32 vertex, change;
+    float weight;
+  };
+
   const Message& m;
   const Lattice& lattice;
   const Grid& grid;
   const History& history;
-  const i64 channels;
+  const i64 channels, corners;
   const float* previous;
   const std::vector<i32>& changed;
-  Scratch<float> vertex_drift;
+  Scratch<float> differences, vertex_drift;
+  float largest_drift = 0;
 
-  void change_of(i64 point, const Weighting& w, float* row) const {
-    const float scale = w.pre ? w.pre[point] : 1.f;
-    for (i64 c = 0, at = point * channels; c < channels; ++c) row[c] = (m.values[at + c] - previous[at + c]) * scale;
+  void read_changes(int threads, Entry* entries) {
+    parallel_ranges(threads, changed.size(), 256, [&](i64 begin, i64 end) {
+      for (i64 i = begin; i < end; ++i) {
+        const i64 p = changed[i], next = changed[std::min(i + 8, end - 1)];
+        prefetch_far(lattice.vertices, next * corners), prefetch_far(lattice.weights, next * corners);
+        prefetch_far(m.values, next * channels), prefetch_far(previous, next * channels);
+        for (i64 c = 0; c < channels; ++c)
+          differences[i * channels + c] = m.values[p * channels + c] - previous[p * channels + c];
+        const float scale = m.of_lattice.pre ? m.of_lattice.pre[p] : 1.f;
+        for (i64 e = 0; e < corners; ++e)
+          entries[i * corners + e] = {lattice.vertices[p * corners + e], i32(i),
+                                      scale * lattice.weights[p * corners + e]};
+      }
+    });
   }
 
   void update_vertices(int threads) {
-    // The changed entries, by the run of vertices that they fall in.
+    const i64 count = changed.size() * corners;
+    Scratch<Entry> unsorted(count), entries(count);  // by the run of vertices that they fall in
+    read_changes(threads, unsorted);
     constexpr i64 RUN = 64;
-    std::vector<i32> starts(lattice.vertex_count / RUN + 3), entries(changed.size() * lattice.corners);
-    auto for_entries = [&](auto use) {
-      for (const i64 point : changed)
-        for (i64 e = point * lattice.corners; e < (point + 1) * lattice.corners; ++e)
-          use(i32(e), lattice.vertices[e] / RUN);
-    };
-    for_entries([&](i32, i64 run) { ++starts[run + 2]; });
+    std::vector<i32> starts(lattice.vertex_count / RUN + 3);
+    for (i64 e = 0; e < count; ++e) ++starts[unsorted[e].vertex / RUN + 2];
     std::partial_sum(starts.begin(), starts.end(), starts.begin());
-    for_entries([&](i32 entry, i64 run) { entries[starts[run + 1]++] = entry; });
+    for (i64 e = 0; e < count; ++e) entries[starts[unsorted[e].vertex / RUN + 1]++] = unsorted[e];
     const BlurredVertices changes(lattice, channels, threads, [&](i64 begin, i64 end, float* out) {
-      Scratch<float> row(channels);
       std::fill_n(out, (end - begin) * channels, 0.f);
-      for (i64 i = starts[begin / RUN]; i < starts[(end - 1) / RUN + 1]; ++i) {
-        const i64 vertex = lattice.vertices[entries[i]];
-        if (vertex < begin || vertex >= end) continue;
-        change_of(entries[i] / i32(lattice.corners), m.of_lattice, row);
-        for (i64 c = 0; c < channels; ++c) out[(vertex - begin) * channels + c] += lattice.weights[entries[i]] * row[c];
-      }
+      for (i64 e = starts[begin / RUN]; e < starts[(end - 1) / RUN + 1]; ++e)
+        if (const Entry entry = entries[e]; begin <= entry.vertex && entry.vertex < end)
+          add_scaled(out + (entry.vertex - begin) * channels, entry.weight, differences + entry.change * channels,
+                     channels);
     });
-    const i64 block = points_per_block(channels);
-    parallel_ranges(threads, lattice.vertex_count, 8 * block, [&](i64 begin, i64 end) {
+    const i64 block = points_per_block(channels), grain = 8 * block;
+    std::vector<float> peaks(ceil_div(lattice.vertex_count, grain) * LANES);
+    parallel_ranges(threads, lattice.vertex_count, grain, [&](i64 begin, i64 end) {
       const Planes planes(channels, block);
+      Floats peak = {};
       for (i64 v = begin; v < end; v += block) {
-        const i64 count = std::min(block, end - v);
-        const float* change = changes.rows() + v * channels;
-        float* __restrict sums = history.vertices + v * channels;
-        for (i64 i = 0; i < count * channels; ++i) sums[i] += change[i];
-        planes.read_rows(change, count);
-        for (i64 i = 0; i < count; i += LANES) {
-          const Floats spread = spread_of<Floats>(planes.column(i), m.of_lattice.mix, channels);
-          store(vertex_drift + v + i, spread * slice_gain(lattice));
+        const i64 size = std::min(block, end - v);
+        add_scaled(history.vertices + v * channels, 1.f, changes.rows() + v * channels, size * channels);
+        planes.read_rows(changes.rows() + v * channels, size);
+        for (i64 i = 0; i < size; i += LANES) {
+          const Floats drift = spread_of<Floats>(planes.column(i), m.of_lattice.mix, channels) * slice_gain(lattice);
+          store(vertex_drift + v + i, drift);
+          peak = larger(peak, drift == drift ? drift : all(INF));
         }
       }
+      store(&peaks[begin / grain * LANES], peak);
     });
+    largest_drift = *std::max_element(peaks.begin(), peaks.end());
   }
 
   // Adds the changes to lines [top, bottom) of the convolution, and their spreads to those lines' `drift`.
   void convolve_changes(i64 top, i64 bottom, float* drift) const {
-    const i64 width = grid.size[2], down = grid.radius[1], across = grid.radius[2];
-    Scratch<float> row(channels), rows((2 * across + 1) * channels + LANES), spreads(2 * across + 1 + LANES);
+    const i64 width = grid.size[2], down = grid.radius[1];
+    SparseLine rows(grid, channels), spreads(grid, 1);
     auto point = std::lower_bound(changed.begin(), changed.end(), (top - down) * width);
-    for (; point != changed.end() && *point < (bottom + down) * width; ++point) {
-      const i64 y = *point / width, x = *point % width;
-      const i64 left = std::max<i64>(x - across, 0), count = std::min(x + across + 1, width) - left;
-      change_of(*point, m.of_grid, row);
-      const float spread = spread_of<float>(&row[0], m.of_grid.mix, channels), *taps = grid.taps[2];
-      for (i64 i = 0; i < count; ++i) spreads[i] = taps[std::abs(left + i - x)];
-      for_panels(channels, [&](auto panel) {
-        using P = decltype(panel);
-        for (i64 i = 0; i < count; ++i)
-          for (const i64 at : panel.at) store(rows + i * channels + at, spreads[i] * load<P::width>(row + at));
-      });
-      store(rows + count * channels, Floats{}), store(spreads + count, Floats{});
-      const bool room = left + count + LANES <= width;
-      for (i64 line = std::max(top, y - down); line < std::min(bottom, y + down + 1); ++line) {
-        const float tap = grid.taps[1][std::abs(line - y)];
-        add_scaled(history.convolved + (line * width + left) * channels, tap, rows, count * channels, room);
-        add_scaled(drift + (line - top) * width + left, tap * spread, spreads, count, room);
+    while (point != changed.end() && *point < (bottom + down) * width) {
+      const i64 y = *point / width;
+      for (; point != changed.end() && *point < (y + 1) * width; ++point) {
+        const float* row = differences + (point - changed.begin()) * channels;
+        const float scale = m.of_grid.pre ? m.of_grid.pre[*point] : 1.f;
+        const float spread = spread_of<float>(row, m.of_grid.mix, channels);
+        rows.add(*point - y * width, scale, row), spreads.add(*point - y * width, std::abs(scale), &spread);
       }
+      rows.flush(y, top, bottom, history.convolved + top * grid.padded_width() * channels);
+      spreads.flush(y, top, bottom, drift);
     }
   }
 
-  template <int CORNERS> void revisit(i64 begin, i64 end, const float* grid_drift) const {
-    const i64 corners = CORNERS ? CORNERS : lattice.corners, block = points_per_block(channels), length = channels;
-    const float *drift = vertex_drift, *lattice_post = m.of_lattice.post, *grid_post = m.of_grid.post;
-    const i32* labels = history.labels;
-    float *slack = history.slack, *out = m.out;
-    Scratch<float> moved(block);
-    std::vector<i32> doubtful;
-    for (i64 first = begin; first < end; first += block) {
-      const i64 count = std::min(block, end - first);
-      const i32* vertices = lattice.vertices + first * corners;
-      const float* weights = lattice.weights + first * corners;
-      for (i64 i = 0; i < count; ++i) {
-        float sum = 0;
-        prefetch_far(vertices, (i + 128) * corners), prefetch_far(weights, (i + 128) * corners);
-        UNROLL for (i64 e = 0; e < corners; ++e) sum += weights[i * corners + e] * drift[vertices[i * corners + e]];
-        moved[i] = sum;
+  // Of one line. Where slack abounds, the largest drift of any vertex stands in for that of the points' own.
+  template <int CORNERS> void use_slack(i64 first, const float* grid_drift) const {
+    const i64 width = grid.size[2];
+    const float* drift = vertex_drift;
+    for (i64 x = 0; x < width; x += LANES) {
+      const i64 p = first + x, count = std::min<i64>(LANES, width - x);
+      const Floats post = load_some(m.of_lattice.post + p, count);
+      const Floats slack =
+          load_some(history.slack + p, count) - load(grid_drift + x) * load_some(m.of_grid.post + p, count);
+      Floats moved = all(largest_drift);
+      if (any(~(3.f * moved * post <= slack))) {
+        const i32* vertices = lattice.vertices + p * corners;
+        const float* weights = lattice.weights + p * corners;
+        const int step = CORNERS ? CORNERS : int(corners);
+        float sums[LANES] = {};
+        for (i64 i = 0; i < count; ++i)
+          repeat<CORNERS>(step,
+                          [&](int e) INLINED { sums[i] += weights[i * step + e] * drift[vertices[i * step + e]]; });
+        moved = load(sums);
+        // The next line is likely to need the same.
+        for (i64 i = 0; i < LANES * step; i += 16)
+          prefetch_far(vertices, width * step + i), prefetch_far(weights, width * step + i);
       }
-      for (i64 p = first; p < first + count; ++p)
-        slack[p] -= moved[p - first] * lattice_post[p] + grid_drift[p - begin] * grid_post[p];
-      std::fill_n(out + first * length, count * length, 0.f);
-      for (i64 p = first; p < first + count; ++p) out[p * length + labels[p]] = 1.f;
-      for (i64 p = first; p < first + count;) {
-        if (p + LANES <= first + count && !any(~(load(slack + p) >= 0.f)))
-          p += LANES;
-        else if (!(slack[p++] >= 0.f))
-          doubtful.push_back(i32(p - 1));
-      }
+      store_some(history.slack + p, slack - moved * post, count);
     }
-    for (i64 done = 0, all = doubtful.size(); done < all; done += block)
-      project(&doubtful[done], std::min(block, all - done));
+  }
+
+  void write_certain(i64 begin, i64 end) const {
+    const i32* labels = history.labels;
+    float* out = m.out;
+    std::fill(history.changed + begin, history.changed + end, 0);
+    if_narrow(channels, [&](auto K) {
+      for (; begin + LANES <= end; begin += LANES) {
+        const Floats label = bits_as<Floats>(load_ints(labels + begin));
+        for (int j = 0; j < K(); ++j) {
+          const Ints is_label = bits_as<Ints>(per_float<K()>(label, j)) == lane_numbers() % K();
+          prefetch_far(out, begin * K + j * LANES + 512);
+          store(out + begin * K + j * LANES, is_label ? all(1.f) : Floats{});
+        }
+      }
+    });
+    for (const i64 block = points_per_block(channels); begin < end; begin += block) {
+      const i64 stop = std::min(end, begin + block);
+      std::fill(out + begin * channels, out + stop * channels, 0.f);
+      for (i64 p = begin; p < stop; ++p) out[p * channels + labels[p]] = 1.f;
+    }
   }
 
   void project(const i32* points, i64 count) const {
     const Planes scores(channels, count);
-    Scratch<float> slack(scores.pitch), sliced(channels);
+    Scratch<float> slack(scores.pitch), rows(count * channels);
     Scratch<i32> labels(scores.pitch);
-    for (i64 i = 0; i < count; ++i) {
-      const i64 p = points[i];
-      std::fill_n(&sliced[0], channels, 0.f);
-      for (i64 e = p * lattice.corners; e < (p + 1) * lattice.corners; ++e)
-        for (i64 c = 0; c < channels; ++c)
-          sliced[c] += lattice.weights[e] * history.vertices[lattice.vertices[e] * channels + c];
-      for (i64 c = 0; c < channels; ++c)
-        scores.plane(c)[i] = m.gain * m.base[p * channels + c] +
-                             m.of_lattice.post[p] * m.of_lattice.mix[c] * sliced[c] * slice_gain(lattice) +
-                             m.of_grid.post[p] * m.of_grid.mix[c] * history.convolved[p * channels + c];
-    }
-    scores.clear_tail(count);
+    const i32 width = i32(grid.size[2]), padding = i32(grid.padded_width() - width);
+    const auto convolved = [&](i32 p) -> const float* {
+      return history.convolved + (p + i64(p / width) * padding) * channels;
+    };
+    for (i64 i = 0; i < count; ++i)
+      for (const float* row : {m.base + points[i] * channels, m.values + points[i] * channels, convolved(points[i])})
+        prefetch_far(row, 0);
+    for_panels(channels, [&](auto panel) {
+      constexpr int W = decltype(panel)::width;
+      for (i64 i = 0; i < count; ++i)
+        for (const i64 c : panel.at) {
+          const i64 p = points[i];
+          Vec<W> sliced = {};
+          for (i64 e = p * corners; e < (p + 1) * corners; ++e)
+            sliced += lattice.weights[e] * load<W>(history.vertices + lattice.vertices[e] * channels + c);
+          store(rows + i * channels + c,
+                m.gain * load<W>(m.base + p * channels + c) +
+                    m.of_lattice.post[p] * slice_gain(lattice) * load<W>(m.of_lattice.mix + c) * sliced +
+                    m.of_grid.post[p] * load<W>(m.of_grid.mix + c) * load<W>(convolved(points[i]) + c));
+        }
+    });
+    scores.read_rows(rows, count);
     scores.measure_slack(count, slack, labels);
-    for (i64 i = 0; i < count; i += LANES) scores.column(i).project();
+    scores.activate(count, PROJECTION, rows);
     for (i64 i = 0; i < count; ++i) {
       history.slack[points[i]] = slack[i], history.labels[points[i]] = labels[i];
-      for (i64 c = 0; c < channels; ++c) m.out[points[i] * channels + c] = scores.plane(c)[i];
+      bool differs = false;
+      for (i64 c = 0, at = points[i] * channels; c < channels; ++c)
+        differs |= (m.out[at + c] = rows[i * channels + c]) != m.values[at + c];
+      history.changed[points[i]] = differs;
     }
   }
 };
 
-// The history must be that of the same message for the `previous` values. A whole pass is quicker if many changed.
+// The values must be the result of the history's message, which was the same but for its `previous` values. A whole
+// pass is quicker if many changed.
 inline void follow_changes(const Message& m, const float* previous, int threads) {
-  const auto has_changed = [&](auto at) { return at(m.values) != at(previous); };
-  const std::vector<i32> changed = points_where(m.points, m.channels, threads, has_changed);
+  std::vector<i32> changed;
+  const auto has_changed = [&](i64 p) INLINED { return flags_in_lanes(m.history->changed + p, m.points - p, false); };
+  for_lanes_where(m.points, has_changed, [&](i64 p) { changed.push_back(i32(p)); });
   const i64 count = changed.size();
   if (count > m.points / 24 || !m.grid->are_windows_quicker(count, m.points))
     pass_message(m, threads);

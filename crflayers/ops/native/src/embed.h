@@ -1,6 +1,7 @@
 // Finds each point's enclosing simplex and packs the coordinates of its corners into sortable keys.
 #pragma once
 #include "lattice.h"
+#include "narrow.h"
 #include "parallel.h"
 
 namespace crflayers {
@@ -9,10 +10,31 @@ struct Features {
   const float* values;  // (batch, dims, points)
   const uint8_t* mask;  // (batch, points) or null
   const float* scales;  // (dims)
-  const float* lows;    // (dims) bounds of the values; one that is not finite counts as zero
-  const float* highs;
+  float *lows, *highs;  // (dims) bounds of the values; one that is masked or not finite counts as zero
   i64 batch, dims, points;
 };
+
+inline void find_bounds(const Features& f, int threads) {
+  const i64 grain = 1 << 15, parts = ceil_div(f.points, grain), tasks = f.batch * f.dims * parts;
+  std::vector<float> lows(tasks * LANES), highs(tasks * LANES);
+  parallel_tasks(threads, tasks, [&](i64 task) {
+    const float* values = f.values + task / parts * f.points;
+    const uint8_t* mask = f.mask ? f.mask + task / parts / f.dims * f.points : nullptr;
+    Floats low = all(INF), high = all(-INF);
+    for (i64 p = task % parts * grain, end = std::min(f.points, p + grain); p < end; p += LANES) {
+      const Floats given = load_some(values + p, end - p);
+      const Ints counts = (given - given == 0.f) & flags_in_lanes(mask ? mask + p : nullptr, end - p, true);
+      const Ints inside = lane_numbers() < i32(end - p);
+      const Floats value = counts ? given : Floats{};
+      low = inside & (value < low) ? value : low, high = inside & (value > high) ? value : high;
+    }
+    store(&lows[task * LANES], low), store(&highs[task * LANES], high);
+  });
+  std::fill_n(f.lows, f.dims, INF), std::fill_n(f.highs, f.dims, -INF);
+  for (i64 task = 0; task < tasks; ++task)
+    for (i64 i = task * LANES, k = task / parts % f.dims; i < (task + 1) * LANES; ++i)
+      f.lows[k] = std::min(f.lows[k], lows[i]), f.highs[k] = std::max(f.highs[k], highs[i]);
+}
 
 // A key is the mixed-radix number (image, u_1, ..., u_d), over as many 64-bit words as it needs.
 // With a the vertex in the basis of the blur axes, u_k = a_k - a_0. A step along an axis therefore
@@ -51,21 +73,21 @@ struct KeyLayout {
 // grids tie often and a tie decides which vertices exist.
 template <int CORNERS> struct Simplices {
   static constexpr int SIZE = CORNERS ? CORNERS : MAX_CORNERS;
-  Ints nearest[SIZE], rank[SIZE];
+  const int corners;
+  Ints nearest[SIZE], rank[SIZE], real;
   Floats weight[SIZE];
 
-  INLINE void locate(const Features& f, const float* first, int count) {
-    const int corners = CORNERS ? CORNERS : int(f.dims) + 1;
+  // Of `count` points, whose features start at `first` and whose flags, if there are any, at `mask`.
+  INLINE Simplices(const Features& f, const float* first, const uint8_t* mask, int count)
+      : corners(CORNERS ? CORNERS : int(f.dims) + 1), real(flags_in_lanes(mask, count, true)) {
     Floats residual[SIZE], later = {}, poison = {};
     Ints excess = {};
-    for (int j = corners - 1; j >= 0; --j) {
+    each([&](int from_last) INLINED {
+      const int j = corners - 1 - from_last;
       Floats lifted = later;
       if (j > 0) {
-        Floats feature = {};
-        if (count == LANES)
-          feature = load(first + (j - 1) * f.points);
-        else
-          std::memcpy(&feature, first + (j - 1) * f.points, count * sizeof(float));
+        const Floats feature = load_some(first + (j - 1) * f.points, count);
+        prefetch_far(first, (j - 1) * f.points + 128);
         poison += feature - feature;  // zero, or NaN for a feature that is not finite
         const auto usable = (feature >= f.lows[j - 1]) & (feature <= f.highs[j - 1]);
         const Floats scaled = rounded((usable ? feature : Floats{}) * f.scales[j - 1]);
@@ -78,108 +100,130 @@ template <int CORNERS> struct Simplices {
       const Floats whole = rounded(ratio + magic) - magic;  // to nearest, ties to even
       residual[j] = lifted - rounded(whole * float(corners));
       excess += nearest[j] = __builtin_convertvector(whole, Ints);
-    }
-    for (int i = 0; i < corners; ++i) rank[i] = excess;
-    for (int i = 0; i < corners; ++i)
-      for (int j = i + 1; j < corners; ++j) {
+    });
+    each([&](int i) INLINED { rank[i] = excess + i; });
+    each([&](int i) INLINED {
+      each([&](int j) INLINED {
+        if (j <= i) return;
         const Ints smaller = residual[i] < residual[j];  // -1 where it is true
-        rank[i] -= smaller;
-        rank[j] += smaller + 1;
-      }
-    for (int i = 0; i < corners; ++i) {
+        rank[i] -= smaller, rank[j] += smaller;
+      });
+    });
+    each([&](int i) INLINED {
       const Floats turns = (__builtin_convertvector(rank[i], Floats) + 0.5f) * (1.f / corners);
       const Ints wraps = __builtin_convertvector(turns, Ints) + (turns < 0.f);
-      rank[i] -= wraps * corners;
+      rank[i] = real ? rank[i] - wraps * corners : Ints{} + i;
       nearest[i] -= wraps;
       residual[i] = rounded(residual[i] * (1.f / corners)) + __builtin_convertvector(wraps, Floats);
-    }
+    });
     Floats sorted[SIZE];
-    for (int r = 0; r < corners; ++r) {
-      sorted[r] = poison;
-      for (int i = 0; i < corners; ++i) sorted[r] += rank[i] == r ? residual[i] : Floats{};
-    }
-    weight[0] = 1.f - sorted[0] + sorted[corners - 1];
-    for (int m = 1; m < corners; ++m) weight[m] = sorted[corners - 1 - m] - sorted[corners - m];
+    each([&](int r) INLINED {
+      sorted[r] = residual[0];
+      each([&](int i) INLINED { sorted[r] = i > 0 ? (rank[i] == r ? residual[i] : sorted[r]) : sorted[r]; });
+    });
+    each([&](int m) INLINED {
+      const Floats share = m ? sorted[corners - 1 - m] - sorted[corners - m] : 1.f - sorted[0] + sorted[corners - 1];
+      weight[m] = real ? share + poison : Floats{};
+    });
   }
+
+  template <class F> INLINE void each(F&& body) const { repeat<CORNERS>(corners, body); }
 };
+
+// Stores the first `count` lanes of K columns as rows, with each number cut down to a T.
+template <int K, class T, class V> INLINE void store_as_rows(const V* columns, int count, void* out) {
+  typedef T Narrowed __attribute__((vector_size(sizeof(T) * LANES)));
+  Floats given[K], rows[K];
+  Narrowed narrowed[K];
+  UNROLL for (int k = 0; k < K; ++k) given[k] = bits_as<Floats>(columns[k]);
+  columns_to_long_rows<K>(given, rows);
+  UNROLL for (int k = 0; k < K; ++k) narrowed[k] = __builtin_convertvector(bits_as<Unsigned>(rows[k]), Narrowed);
+  if (count < LANES) return void(std::memcpy(out, narrowed, count * K * sizeof(T)));
+  UNROLL for (int k = 0; k < K; ++k) store(static_cast<char*>(out) + k * sizeof(Narrowed), narrowed[k]);
+}
 
 // Writes the weights and ranks of `count` points.
 template <int CORNERS>
-INLINE void store_simplices(Simplices<CORNERS>& found, const Lattice& lattice, const uint8_t* mask, i64 first,
-                            int count) {
-  const int corners = CORNERS ? CORNERS : int(lattice.corners);
-  for (int lane = 0; mask && lane < count; ++lane)
-    for (int i = 0; !mask[first + lane] && i < corners; ++i) found.weight[i][lane] = 0.f, found.rank[i][lane] = i;
+INLINE void store_simplices(const Simplices<CORNERS>& found, const Lattice& lattice, i64 first, int count) {
+  const int corners = found.corners;
   float* __restrict weights = lattice.weights + first * corners;
   uint8_t* __restrict ranks = lattice.ranks + first * corners;
-  if (CORNERS == 6) {
-    // Little-endian, as every supported processor is.
-    const Ints* r = found.rank;
-    const Ints four = r[0] | r[1] << 8 | r[2] << 16 | r[3 % found.SIZE] << 24,
-               two = r[4 % found.SIZE] | r[5 % found.SIZE] << 8;
+  if constexpr (CORNERS > 0) {
+    UNROLL for (int i = 0; i < CORNERS * LANES; i += 16) prefetch_far(weights, 64 * CORNERS + i);
+    prefetch_far(ranks, 256), prefetch_far(ranks, 256 + 48);
+    store_as_rows<CORNERS, uint32_t>(found.weight, count, weights);
+    if constexpr (CORNERS == 6) {
+      const Ints* r = found.rank;  // little-endian, as every supported processor is
+      const Ints pairs[] = {r[0] | r[1] << 8, r[2] | r[3] << 8, r[4] | r[5] << 8};
+      store_as_rows<3, uint16_t>(pairs, count, ranks);
+    } else {
+      store_as_rows<CORNERS, uint8_t>(found.rank, count, ranks);
+    }
+  } else {
     for (int lane = 0; lane < count; ++lane)
-      store(ranks + 6 * lane, four[lane]), store(ranks + 6 * lane + 4, uint16_t(two[lane]));
-    return transpose_by<4>(reinterpret_cast<const float*>(found.weight), LANES, weights, 6, 6, count);
+      for (int i = 0; i < corners; ++i)
+        weights[lane * corners + i] = found.weight[i][lane], ranks[lane * corners + i] = uint8_t(found.rank[i][lane]);
   }
-  for (int lane = 0; lane < count; ++lane)
-    for (int i = 0; i < corners; ++i)
-      weights[lane * corners + i] = found.weight[i][lane], ranks[lane * corners + i] = uint8_t(found.rank[i][lane]);
 }
 
-// Calls emit(entry, word, key) for the corners of `count` points.
-template <int CORNERS, class Emit>
-INLINE void emit_keys(const Simplices<CORNERS>& found, const Features& f, const KeyLayout& layout, i64 image, i64 first,
-                      int count, Emit& emit) {
-  const int corners = CORNERS ? CORNERS : int(f.dims) + 1;
-  const bool in_vectors = CORNERS && layout.words == 1 && layout.span[0] <= UINT32_MAX;
-  for (int word = 0; word < layout.words; ++word) {
-    u64 origin = word == 0 ? image * layout.stride[0] : 0, step[found.SIZE];
+// One word of a key as a linear function of a simplex's first corner.
+template <int CORNERS> struct KeyWord {
+  u64 origin, step[Simplices<CORNERS>::SIZE], masked;
+
+  KeyWord(const KeyLayout& layout, int corners, int word, i64 image)
+      : origin(word == 0 ? image * layout.stride[0] : 0), masked(layout.span[word]) {
     for (int i = 0; i < corners; ++i) step[i] = i ? layout.step[i][word] : -layout.step[0][word];
     for (int i = 1; i < corners; ++i) origin -= u64(layout.low[i]) * step[i];
-    // Corner m is one step back from corner 0 along each of the m axes of the highest ranks.
-    Unsigned short_keys[CORNERS + 1] = {};
-    if (in_vectors) {
-      short_keys[0] += uint32_t(origin);
-      UNROLL for (int i = 0; i < CORNERS; ++i) short_keys[0] += bits_as<Unsigned>(found.nearest[i]) * uint32_t(step[i]);
-      UNROLL for (int m = 1; m < CORNERS; ++m) {
-        short_keys[m] = short_keys[0];
-        UNROLL for (int i = 0; i < CORNERS; ++i) short_keys[m] =
-            found.rank[i] >= CORNERS - m ? short_keys[m] - uint32_t(step[i]) : short_keys[m];
-      }
-    }
+  }
+
+  // Corner m is one step back from corner 0 along each of the m axes of the highest ranks.
+  INLINE void write(const Simplices<CORNERS>& found, int count, int, uint32_t* out) const {
+    Unsigned start = Unsigned{} + uint32_t(origin), keys[CORNERS];
+    found.each([&](int i) INLINED { start += bits_as<Unsigned>(found.nearest[i]) * uint32_t(step[i]); });
+    found.each([&](int m) INLINED {
+      Unsigned key = start;
+      if (m) found.each([&](int i) INLINED { key = found.rank[i] >= CORNERS - m ? key - uint32_t(step[i]) : key; });
+      keys[m] = found.real ? key : Unsigned{} + uint32_t(masked);
+    });
+    store_as_rows<CORNERS, uint32_t>(keys, count, out);
+  }
+
+  INLINE void write(const Simplices<CORNERS>& found, int count, int words, u64* out) const {
+    const int corners = found.corners;
     for (int lane = 0; lane < count; ++lane) {
-      u64 keys[found.SIZE];
-      if (f.mask && !f.mask[first + lane]) {
-        std::fill_n(keys, corners, layout.span[word]);
-      } else if (in_vectors) {
-        UNROLL for (int m = 0; m < CORNERS; ++m) keys[m] = short_keys[m][lane];
-      } else {
-        u64 step_of_rank[found.SIZE];
-        keys[0] = origin;
-        for (int i = 0; i < corners; ++i) {
-          keys[0] += u64(i64(found.nearest[i][lane])) * step[i];
-          step_of_rank[found.rank[i][lane]] = step[i];
-        }
-        for (int m = 1; m < corners; ++m) keys[m] = keys[m - 1] - step_of_rank[corners - m];
-      }
-      for (int m = 0; m < corners; ++m) emit((first + lane) * corners + m, word, keys[m]);
+      u64 key = origin, step_of_rank[Simplices<CORNERS>::SIZE];
+      found.each([&](int i) INLINED {
+        key += u64(i64(found.nearest[i][lane])) * step[i];
+        step_of_rank[found.rank[i][lane]] = step[i];
+      });
+      found.each([&](int m) INLINED {
+        if (m) key -= step_of_rank[corners - m];
+        out[(lane * corners + m) * words] = found.real[lane] ? key : masked;
+      });
     }
   }
-}
+};
 
-// For points [begin, end) of the batch. CORNERS is their number, or zero if that is known only at run time.
-template <int CORNERS, class Emit>
-INLINE void embed(const Features& features, const KeyLayout& layout, const Lattice& lattice, i64 begin, i64 end,
-                  Emit emit) {
+// Writes the weights and ranks of points [begin, end) of the batch, and the words of their corners' keys. CORNERS is
+// the number of corners, or zero if that is known only at run time; keys of 32 bits need it.
+template <int CORNERS, class Key>
+void embed(const Features& features, const KeyLayout& layout, const Lattice& into, i64 begin, i64 end, Key* keys) {
   const Features f = features;
-  Simplices<CORNERS> found;
-  for (i64 first = begin, image = begin / f.points; first < end;) {
-    const i64 in_image = first - image * f.points;
-    const int count = int(std::min<i64>({LANES, end - first, f.points - in_image}));
-    found.locate(f, f.values + image * f.dims * f.points + in_image, count);
-    store_simplices(found, lattice, f.mask, first, count);
-    emit_keys(found, f, layout, image, first, count, emit);
-    first += count, image += in_image + count == f.points;
+  const Lattice lattice = into;
+  const int corners = CORNERS ? CORNERS : int(lattice.corners), words = CORNERS ? 1 : layout.words;
+  for (i64 first = begin, image = begin / f.points; first < end; ++image) {
+    const KeyWord<CORNERS> first_word(layout, corners, 0, image);
+    for (const i64 stop = std::min(end, (image + 1) * f.points); first < stop;) {
+      const int count = int(std::min<i64>(LANES, stop - first));
+      const float* values = f.values + image * (f.dims - 1) * f.points + first;
+      const Simplices<CORNERS> found(f, values, f.mask ? f.mask + first : nullptr, count);
+      Key* out = keys + (first - begin) * corners * words;
+      store_simplices(found, lattice, first, count);
+      first_word.write(found, count, words, out);
+      for (int word = 1; word < words; ++word)
+        KeyWord<CORNERS>(layout, corners, word, image).write(found, count, words, out + word);
+      first += count;
+    }
   }
 }
 

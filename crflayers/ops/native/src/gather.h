@@ -12,12 +12,12 @@ inline void label_ratios(const Logits& logits, bool with_squares, int threads, f
   blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
     float* sums = &parts[block.task * labels * 2 * LANES];
     for (i64 p = 0; p < block.count; p += LANES) {
-      block.fetch_next(logits, p);
       const Column in = planes.column(p);
-      Floats best = in.maximum();
-      Ints undefined = best - best != 0.f;
-      for (i64 l = 0; l < labels; ++l) undefined |= in[l] != in[l];
-      if (any(undefined)) best = Prior(in).best;
+      const Ahead next = block.next(logits, p);
+      Floats best = in[0];
+      Ints undefined = {};
+      for (i64 l = 0; l < labels; ++l) best = larger(in[l], best), undefined |= in[l] != in[l], next.fetch(l);
+      if (any(undefined | (best - best != 0.f))) best = Prior(in, next).best;
       best = block.lanes(logits.mask, p, true) & (lane_numbers() < i32(block.count - p)) ? best : all(INF);
       for (i64 l = 0; l < labels; ++l) {
         float *peak = sums + l * 2 * LANES, *squares = peak + LANES;
@@ -41,8 +41,7 @@ inline void gather(const Logits& logits, int threads, float* scores, float* marg
   blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
     const Planes rows(columns, blocks.capacity);
     for (i64 p = 0; p < block.count; p += LANES) {
-      block.fetch_next(logits, p);
-      const Prior prior(planes.column(p));
+      const Prior prior(planes.column(p), block.next(logits, p));
       const Column out = rows.column(p);
       block.fetch(scores, columns, true, p), block.fetch(marginals, columns, true, p);
       for (i64 k = 0; k < kept; ++k) out.set(k, prior.score(logits.kept[k]));
@@ -72,8 +71,7 @@ inline void gather_adjoint(const Logits& logits, const float* of_scores, const f
     const Planes out(logits.labels, blocks.capacity);
     block.read(of_scores, true, scores), block.read(of_marginals, true, marginals);
     for (i64 p = 0; p < block.count; p += LANES) {
-      block.fetch_next(logits, p);
-      const Prior prior(planes.column(p));
+      const Prior prior(planes.column(p), block.next(logits, p));
       const Ints real = block.lanes(logits.mask, p, true);
       const Column gradient = out.column(p);
       block.fetch(of_logits, logits.labels, logits.labels_last, p);

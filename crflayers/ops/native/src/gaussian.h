@@ -10,6 +10,8 @@ struct Grid {
   i64 size[3], radius[3];
   const float* taps[3];  // taps[axis][k] weighs the points at distance k
 
+  i64 padded_width() const { return round_up(size[2], 16); }
+
   // Whether whole windows around `count` points cost less than the two passes over all `points`.
   bool are_windows_quicker(i64 count, i64 points) const {
     const double across = 2. * radius[2] + 1, down = 2. * radius[1] + 1;
@@ -82,8 +84,13 @@ class GaussianStrip {
     std::fill_n(&padded[0], length + 2 * grid.radius[2] * channels, 0.f);
   }
 
+  bool goes_on_with(const float* other_plane, i64 y, i64 other_left) const {
+    return other_plane == plane && y == next_output && other_left == left;
+  }
+
   // Lines must be asked for in order.
   float* line(i64 y) {
+    next_output = y + 1;
     if ((y - top) % LINES == 0) {
       const i64 stop = std::min(grid.size[1], y + LINES + grid.radius[1]);
       for (; next_input < stop; ++next_input) convolve_across(next_input);
@@ -96,7 +103,7 @@ class GaussianStrip {
   const Grid& grid;
   const float *plane, *scale;
   const i64 channels, top, left, width, length, pitch, ring_size;
-  i64 next_input;
+  i64 next_input, next_output = top;
   Scratch<float> padded, ring, lines;
 
   void convolve_across(i64 y) {

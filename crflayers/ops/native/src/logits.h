@@ -26,6 +26,15 @@ struct Logits {
   }
 };
 
+// What LANES points have in an array, to be asked for label by label. The hardware follows few streams at once, and
+// asking amid the arithmetic on the block before hides the wait.
+struct Ahead {
+  const float* array = nullptr;
+  i64 start = 0, step = 0;
+
+  INLINE void fetch(i64 label) const { prefetch_far(array, start + label * step); }
+};
+
 // Consecutive points of one image.
 struct Block {
   i64 image, begin, count, points, task;
@@ -46,27 +55,20 @@ struct Block {
       from.write_planes(array + image * from.labels * points + begin, points, count);
   }
 
-  // Asks for what LANES points from `p` on have in `array`. The hardware follows few streams at once, and asking
-  // amid the arithmetic on the block before hides the wait.
-  INLINE void fetch(const float* array, i64 labels, bool labels_last, i64 p) const {
-    if (p % 16) return;
-    const i64 start = labels_last ? (first() + p) * labels : image * labels * points + begin + p;
-    for (i64 l = 0, step = labels_last ? 16 : points; l < labels; ++l) prefetch_far(array, start + l * step);
+  INLINE Ahead ahead(const float* array, i64 labels, bool labels_last, i64 p) const {
+    if (labels_last) return {array, (first() + p) * labels, LANES};
+    return {array, image * labels * points + begin + p, points};
   }
-  INLINE void fetch_next(const Logits& logits, i64 p) const {
-    if (!upsampled) fetch(logits.values, logits.labels, logits.labels_last, count + p);
+  INLINE Ahead next(const Logits& logits, i64 p) const {
+    return upsampled ? Ahead{logits.values} : ahead(logits.values, logits.labels, logits.labels_last, count + p);
+  }
+  INLINE void fetch(const float* array, i64 labels, bool labels_last, i64 p) const {
+    const Ahead all = ahead(array, labels, labels_last, p);
+    for (i64 l = 0; l < labels; ++l) all.fetch(l);
   }
 
-  // All bits are set in the lanes from `p` on whose flag is true; `otherwise` stands for missing flags.
   INLINE Ints lanes(const uint8_t* flags, i64 p, bool otherwise) const {
-    if (!flags) return Ints{} - otherwise;
-    typedef uint8_t Bytes __attribute__((vector_size(LANES)));
-    Bytes bytes = {};
-    if (p + LANES <= count)
-      std::memcpy(&bytes, flags + first() + p, LANES);
-    else
-      std::memcpy(&bytes, flags + first() + p, count - p);
-    return __builtin_convertvector(bytes, Ints) != 0;
+    return flags_in_lanes(flags ? flags + first() + p : nullptr, count - p, otherwise);
   }
 };
 
@@ -173,8 +175,10 @@ struct Prior {
   Floats best, log_sum;
   Ints undefined;
 
-  INLINE explicit Prior(Column column) : logits(column), best(column.maximum()), log_sum(column.log_sum_exp(best)) {
-    undefined = log_sum != log_sum;
+  INLINE Prior(Column column, Ahead next) : logits(column), best(column.maximum()) {
+    Floats sum = {};
+    for (i64 l = 0; l < logits.labels; ++l) sum += exp_negative(logits[l] - best), next.fetch(l);
+    log_sum = log_positive(sum), undefined = log_sum != log_sum;
     if (!any(undefined)) return;
     for (i64 l = 0; l < logits.labels; ++l) logits.set(l, undefined ? Floats{} : logits[l]);
     best = logits.maximum(), log_sum = logits.log_sum_exp(best);

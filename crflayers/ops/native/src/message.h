@@ -19,6 +19,7 @@ struct Weighting {
 struct History {
   float *vertices, *convolved, *slack;
   i32* labels;
+  uint8_t* changed;  // whether a point's result differs from its values
 };
 
 struct Message {
@@ -152,11 +153,15 @@ inline void write_products(const Planes& message, const float* probe_rows, i64 c
   for (i64 p = 0; p < count; p += LANES) {
     Floats sum = {};
     for (i64 l = 0; l < message.labels; ++l) sum += message.column(p)[l] * probe.column(p)[l];
-    if (p + LANES <= count)
-      store(out + p, sum);
-    else
-      std::memcpy(out + p, &sum, 4 * (count - p));
+    store_some(out + p, sum, count - p);
   }
+}
+
+inline void mark_changes(const float* before, const float* after, i64 count, i64 channels, uint8_t* changed) {
+  const i64 size = count * channels;
+  const auto differ = [=](i64 i) INLINED { return load_some(before + i, size - i) != load_some(after + i, size - i); };
+  std::fill_n(changed, count, 0);
+  for_lanes_where(size, differ, [=](i64 i) { changed[uint32_t(i) / uint32_t(channels)] = 1; });
 }
 
 inline void pass_message(const Message& m, int threads) {
@@ -178,20 +183,19 @@ inline void pass_message(const Message& m, int threads) {
   const i64 planes = m.batch * m.points / (height * width);
   const i64 strips = ceil_div(width, height > 1 ? 4 * block : 32 * block),
             strip_width = round_up(ceil_div(width, strips), 16);
-  const i64 bands = ceil_div(height, m.grid ? std::max<i64>(48, 8 * m.grid->radius[1]) : 1);
-  const i64 band_height = round_up(ceil_div(height, bands), GaussianStrip::LINES), tasks = planes * bands * strips;
+  const i64 band_height = round_up(m.grid ? std::max<i64>(16, m.grid->radius[1]) : 1, GaussianStrip::LINES);
+  const i64 bands = ceil_div(height, band_height), tasks = planes * strips * bands;
   Correlation of_lattice(m.of_lattice, channels, tasks), of_grid(m.of_grid, channels, tasks);
 
   auto is_diagonal = [](const Weighting& w) { return w.post && w.mix && !w.mix_is_matrix && !w.correlation; };
   const bool is_plain =
       channels > 4 && m.base && m.lattice && m.grid && is_diagonal(m.of_lattice) && is_diagonal(m.of_grid);
 
-  parallel_tasks(threads, tasks, [&](i64 task) {
-    const i64 origin = task / (bands * strips) * height * width, top = task / strips % bands * band_height;
-    const i64 left = task % strips * strip_width, right = std::min(width, left + strip_width);
+  parallel_tasks_with<std::optional<GaussianStrip>>(threads, tasks, [&](i64 task, auto& strip) {
+    const i64 origin = task / (bands * strips) * height * width, top = task % bands * band_height;
+    const i64 left = task / bands % strips * strip_width, right = std::min(width, left + strip_width);
     if (left >= right) return;
-    std::optional<GaussianStrip> strip;
-    if (m.grid)
+    if (m.grid && !(strip && strip->goes_on_with(grid_values + origin * channels, top, left)))
       strip.emplace(*m.grid, grid_values + origin * channels, grid_pre ? grid_pre + origin : nullptr, channels, top,
                     left, right - left);
     Scratch<float> sliced(block * channels), partial(block * channels), scores(block * channels);
@@ -224,13 +228,15 @@ inline void pass_message(const Message& m, int threads) {
         if (m.activation == IDENTITY) continue;
         transposed.read_rows(sum, count);
         if (m.history) {
-          std::copy_n(line + (x - left) * channels, count * channels, m.history->convolved + point * channels);
+          float* kept = m.history->convolved + (y * m.grid->padded_width() + x) * channels;
+          std::copy_n(line + (x - left) * channels, count * channels, kept);
           transposed.measure_slack(count, m.history->slack + point, m.history->labels + point);
         }
         if (m.activation == PRODUCTS)
           write_products(transposed, m.probe + point * channels, count, out);
         else
           transposed.activate(count, m.activation, out);
+        if (m.history) mark_changes(m.values + point * channels, out, count, channels, m.history->changed + point);
       }
     }
   });

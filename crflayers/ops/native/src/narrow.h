@@ -57,4 +57,29 @@ template <int K> INLINE void columns_to_rows(Floats* v) {
   }
 }
 
+// The J-th vector of three vectors that take turns with RUN floats each.
+template <int RUN, int J, size_t... I> INLINE Floats plaited(Floats a, Floats b, Floats c, std::index_sequence<I...>) {
+  constexpr auto owner = [](size_t i) { return (J * LANES + i) / RUN % 3; };
+  constexpr auto lane = [](size_t i) { return (J * LANES + i) / (3 * RUN) * RUN + i % RUN; };
+  const Floats two = shuffled<LANES, (lane(I) + (owner(I) == 1) * LANES)...>(a, b);
+  return shuffled<LANES, (owner(I) == 2 ? LANES + lane(I) : I)...>(two, c);
+}
+
+// As columns_to_rows, for rows of 3 or 6 floats.
+template <int K> INLINE void columns_to_long_rows(const Floats* columns, Floats* rows) {
+  constexpr auto lanes = std::make_index_sequence<LANES>{};
+  const auto plait = [&](Floats a, Floats b, Floats c, Floats* out) INLINED {
+    out[0] = plaited<K / 3, 0>(a, b, c, lanes);
+    out[1] = plaited<K / 3, 1>(a, b, c, lanes);
+    out[2] = plaited<K / 3, 2>(a, b, c, lanes);
+  };
+  const Floats* v = columns;
+  if constexpr (K == 3) {
+    plait(v[0], v[1], v[2], rows);
+  } else {
+    plait(zipped<0>(v[0], v[1], lanes), zipped<0>(v[2], v[3], lanes), zipped<0>(v[4], v[5], lanes), rows);
+    plait(zipped<1>(v[0], v[1], lanes), zipped<1>(v[2], v[3], lanes), zipped<1>(v[4], v[5], lanes), rows + 3);
+  }
+}
+
 }  // namespace crflayers

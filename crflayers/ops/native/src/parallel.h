@@ -43,9 +43,9 @@ inline void run_team(int threads, void (*work)(void*), void* data) {
   for (std::thread& helper : helpers) helper.join();
 }
 
-// Calls body(task) for every task. Each thread starts on its own stretch of tasks, which keeps
-// neighbouring data in one cache, and then helps the others.
-template <class F> void parallel_tasks(int threads, i64 tasks, F&& body) {
+// Calls body(task, state) for every task, where each thread has a State of its own. A thread starts on its own stretch
+// of tasks, which keeps neighbouring data in one cache, and then helps the others.
+template <class State, class F> void parallel_tasks_with(int threads, i64 tasks, F&& body) {
   struct alignas(64) Stretch {
     std::atomic<i64> next;
     i64 end;
@@ -62,9 +62,10 @@ template <class F> void parallel_tasks(int threads, i64 tasks, F&& body) {
     FlushDenormals flush;
     const int first = arrivals++;
     try {
+      State state{};
       for (int s = 0; s < count; ++s) {
         Stretch& stretch = stretches[(first + s) % count];
-        for (i64 task; (task = stretch.next++) < stretch.end;) body(task);
+        for (i64 task; (task = stretch.next++) < stretch.end;) body(task, state);
       }
     } catch (const std::bad_alloc&) {
       out_of_memory = true;
@@ -73,6 +74,10 @@ template <class F> void parallel_tasks(int threads, i64 tasks, F&& body) {
   // Always the whole team: OpenMP ends and restarts threads when its size changes.
   run_team(count > 1 ? threads : 1, [](void* data) { (*static_cast<decltype(work)*>(data))(); }, &work);
   if (out_of_memory) throw std::bad_alloc();
+}
+
+template <class F> void parallel_tasks(int threads, i64 tasks, F&& body) {
+  parallel_tasks_with<bool>(threads, tasks, [&](i64 task, bool) { body(task); });
 }
 
 template <class F> void parallel_ranges(int threads, i64 size, i64 grain, F&& body) {

@@ -20,14 +20,14 @@ struct Posterior {
   Floats top = {}, log_total;
 
   INLINE Posterior(const Logits& logits, const Outcome& outcome, const Block& block, i64 p, Column in, Column solved)
-      : prior(in),
+      : prior(in, block.next(logits, p)),
         solved(solved),
         are_scores(outcome.are_scores),
         skip(outcome.skip),
         coldness(logits.rest_temperature > 0 ? 1.f / logits.rest_temperature : 1.f),
         real(block.lanes(logits.mask, p, true)),
         broken(prior.undefined | block.lanes(logits.broken, p, false)) {
-    block.fetch_next(logits, p), block.fetch(outcome.rows, solved.labels, true, block.count + p);
+    block.fetch(outcome.rows, solved.labels, true, block.count + p);
     if (are_scores) top = solved.maximum();
     log_total = are_scores ? solved.log_sum_exp(top) : solved[0] - solved[0];  // a NaN result reaches every label
   }
@@ -37,6 +37,19 @@ struct Posterior {
     const Floats before = prior.log_prob(label), after = refined(larger(all(IMPOSSIBLE), before), k);
     const Floats kept = (before == -INF) & (after == after) ? before : after;
     return real ? (broken ? all(NOT_A_NUMBER) : kept) : before;
+  }
+
+  // Replaces the logits. For a label that was left out, the result is usually a linear function of its score.
+  INLINE void write(const i64* column_of, Ahead out) const {
+    const bool is_linear = !(are_scores && skip) && !any(broken | ~real);
+    const float slope = are_scores ? coldness : skip;
+    const Floats offset = are_scores ? -top - log_total : (skip ? LOG_HALF : std::log(TINY)) + log_total;
+    for (i64 l = 0; l < prior.logits.labels; ++l) {
+      out.fetch(l);
+      const Floats before = prior.log_prob(l),
+                   linear = before == -INF ? before : larger(all(IMPOSSIBLE), before) * slope;
+      prior.logits.set(l, is_linear && column_of[l] < 0 ? linear + offset : log_prob(l, column_of[l]));
+    }
   }
 
   INLINE Floats log_solved(i64 k) const { return solved[k] - top - log_total; }
@@ -65,8 +78,7 @@ inline void scatter(const Logits& logits, const Outcome& outcome, bool labels_la
     for (i64 p = 0; p < block.count; p += LANES) {
       const Column in = planes.column(p);
       const Posterior posterior(logits, outcome, block, p, in, rows.column(p));
-      block.fetch(out, in.labels, labels_last, p);
-      for (i64 l = 0; l < in.labels; ++l) in.set(l, posterior.log_prob(l, column_of[l]));
+      posterior.write(column_of.data(), block.ahead(out, in.labels, labels_last, p));
     }
     block.write(planes, labels_last, out);
   });

@@ -14,6 +14,7 @@
 namespace crflayers {
 
 #define INLINE inline __attribute__((always_inline))
+#define INLINED __attribute__((always_inline))  // for lambdas
 #define UNROLL _Pragma("GCC unroll 16")
 
 using i32 = int32_t;
@@ -59,7 +60,23 @@ INLINE Ints load_ints(const i32* from) {
   std::memcpy(&v, from, sizeof v);
   return v;
 }
+// The first `count` lanes, or all if there are fewer, and then zeros.
+template <class V = Floats, class T> INLINE V load_some(const T* from, i64 count) {
+  V whole, part = {};
+  if (count >= LANES) return std::memcpy(&whole, from, sizeof whole), whole;
+  return std::memcpy(&part, from, count * sizeof(T)), part;
+}
+// All bits are set in the lanes whose flag is true; `otherwise` stands for missing flags.
+INLINE Ints flags_in_lanes(const uint8_t* flags, i64 count, bool otherwise) {
+  typedef uint8_t Bytes __attribute__((vector_size(LANES)));
+  return flags ? __builtin_convertvector(load_some<Bytes>(flags, count), Ints) != 0 : Ints{} - otherwise;
+}
 template <class V, class T> INLINE void store(T* to, V v) { std::memcpy(to, &v, sizeof v); }
+template <class V, class T> INLINE void store_some(T* to, V v, i64 count) {
+  if (count >= LANES) return store(to, v);
+  const V copy = v;
+  std::memcpy(to, &copy, count * sizeof(T));
+}
 
 // Subtracting zero broadcasts x; adding it would lose the sign of -0, and so cost an instruction.
 INLINE Floats all(float x) { return x - Floats{}; }
@@ -67,6 +84,15 @@ INLINE Floats all(float x) { return x - Floats{}; }
 INLINE Floats larger(Floats a, Floats b) { return a > b ? a : b; }
 INLINE i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
 INLINE i64 round_up(i64 a, i64 b) { return ceil_div(a, b) * b; }
+
+// body(0), ..., body(count - 1). Unless it is zero, COUNT is that count, and the loop is unrolled.
+template <int COUNT, class F> INLINE void repeat(int count, F&& body) {
+  if constexpr (COUNT > 0) {
+    UNROLL for (int i = 0; i < COUNT; ++i) body(i);
+  } else {
+    for (int i = 0; i < count; ++i) body(i);
+  }
+}
 
 // Into the second-level cache. The address may lie beyond the array.
 template <class T> INLINE void prefetch_far(const T* array, i64 index) {
@@ -83,6 +109,31 @@ INLINE bool any(Ints mask) {
   std::memcpy(words, &mask, sizeof mask);
   UNROLL for (u64 word : words) seen |= word;
   return seen;
+}
+
+// One bit for each lane of a comparison's result.
+INLINE uint32_t lane_bits(Ints mask) {
+#if defined(__AVX512F__)
+  return _mm512_movepi32_mask(bits_as<__m512i>(mask));
+#elif defined(__AVX2__)
+  return _mm256_movemask_ps(bits_as<__m256>(mask));
+#else
+  return (mask[0] & 1) | (mask[1] & 2) | (mask[2] & 4) | (mask[3] & 8);
+#endif
+}
+
+// Calls use(i) for those i below `size` where holds(start of a vector) is true, which may read to the vector's end.
+template <class Holds, class Use> INLINE void for_lanes_where(i64 size, Holds&& holds, Use&& use) {
+  for (i64 first = 0; first < size; first += 64) {
+    u64 bits = 0;
+    if (first + 64 <= size) {
+      UNROLL for (int i = 0; i < 64; i += LANES) bits |= u64(lane_bits(holds(first + i))) << i;
+    } else {
+      for (int i = 0; first + i < size; i += LANES) bits |= u64(lane_bits(holds(first + i))) << i;
+      bits &= (u64(1) << (size - first)) - 1;
+    }
+    for (; bits; bits &= bits - 1) use(first + __builtin_ctzll(bits));
+  }
 }
 
 INLINE Ints lane_numbers() {
@@ -103,7 +154,11 @@ INLINE Floats permuted(Floats v, Ints lanes) {
 
 // Stops the compiler from fusing a product into the sum that follows it.
 INLINE Floats rounded(Floats v) {
+#if defined(__SSE2__)
+  asm("" : "+v"(v));
+#else
   asm("" : "+m"(v));
+#endif
   return v;
 }
 

@@ -120,11 +120,7 @@ class Planes {
         label = score > best ? Ints{} + i32(l) : label;
         best = larger(score, best);
       }
-      const Floats lead = best - second - 1.f;
-      if (p + LANES <= count)
-        store(slack + p, lead), store(best_labels + p, label);
-      else
-        std::memcpy(slack + p, &lead, 4 * (count - p)), std::memcpy(best_labels + p, &label, 4 * (count - p));
+      store_some(slack + p, best - second - 1.f, count - p), store_some(best_labels + p, label, count - p);
     }
   }
 
