@@ -119,25 +119,20 @@ def _(probe: Tensor | None, *arguments: object) -> Tensors:
     return [m.values.new_empty(shape) for shape in (m.values.shape, *sums)]
 
 
-@operator(f"(Tensor probe, {_MESSAGE}) -> Tensor")
-def grid_products(probe: Tensor, *arguments: object) -> Tensor:
-    return run("grid_products", probe, unflatten(*arguments), probe).contiguous()
+@operator(f"(Tensor gradient, {_MESSAGE}) -> Tensor[]")
+def filter_adjoint(gradient: Tensor, *arguments: object) -> Tensors:
+    """The FilterGradients of a message with one filter. Its base is added to the gradient of the values."""
+    m = unflatten(*arguments)
+    of = run("grid_adjoint" if m.lattice is None else "lattice_adjoint", gradient, m, gradient)
+    return [part.contiguous() for part in of]
 
 
-@register_fake(grid_products)
-def _(probe: Tensor, *arguments: object) -> Tensor:
-    return probe.new_empty(probe.shape[:2])
-
-
-@operator(f"(Tensor gradient, {_MESSAGE}) -> (Tensor, Tensor, Tensor)")
-def lattice_geometry(gradient: Tensor, *arguments: object) -> tuple[Tensor, ...]:
-    return tuple(part.contiguous() for part in run("lattice_geometry", gradient, unflatten(*arguments), gradient))
-
-
-@register_fake(lattice_geometry)
-def _(gradient: Tensor, *arguments: object) -> tuple[Tensor, ...]:
-    weights = Leaves(*arguments[:LEAVES]).weights
-    return tuple(gradient.new_empty(shape) for shape in (weights.shape, weights.shape[:2], weights.shape[:2]))
+@register_fake(filter_adjoint)
+def _(gradient: Tensor, *arguments: object) -> Tensors:
+    x, rows = Leaves(*arguments[:LEAVES]), gradient.shape
+    geometry, mix = (x.sigma, x.grid_mix) if x.weights is None else (x.weights, x.lattice_mix)
+    shapes = rows, geometry.shape, rows[:2], rows[:2], (0,) if mix is None else mix.shape
+    return [gradient.new_empty(shape) for shape in shapes]
 
 
 @operator("(Tensor scores, int activation) -> Tensor")

@@ -6,16 +6,17 @@ gradient of a mix comes from the transposed filter that the gradient of the valu
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from . import custom
 from .custom import LEAVES, Leaves
 from .definition import differentiate, end_of_derivatives
-from .reference.filtering import mixed
-from .structures import IDENTITY, Grid, Lattice, Message, Weighting
+from .structures import IDENTITY, Lattice, Message, Weighting
 
 _LEAST_SCALE = 2.0**-40  # stands in for a gain of zero
+# The leaves that a filter's FilterGradients belong to.
+_OF_LATTICE = "values", "weights", "lattice_pre", "lattice_post", "lattice_mix"
+_OF_GRID = "values", "sigma", "grid_pre", "grid_post", "grid_mix"
 
 
 def _remember_lattice(ctx: Any, inputs: tuple, output: list[Tensor]) -> None:
@@ -86,59 +87,35 @@ def _scale_for_base(m: Message) -> Tensor | None:
 
 
 def _gradients(m: Message, gradient: Tensor, needs: Leaves) -> dict[str, Tensor]:
-    """Of the leaves, from that of the sum before the activation."""
-    of: dict[str, Tensor] = {}
-    adjoint = Message(
-        gradient, None, None, m.lattice, m.of_lattice.adjoint(), m.grid, m.of_grid.adjoint(), not m.transposed
-    )
-    if needs.lattice_mix or needs.grid_mix:
-        of["values"], of["lattice_mix"], of["grid_mix"] = custom.message_adjoint(m.values, *custom.flatten(adjoint))
-    elif needs.values:
-        of["values"] = _apply(adjoint)
+    """Of the leaves, from that of the sum before the activation. A filter whose geometry learns has its own pass."""
+    learning: dict[tuple[str, ...], Message] = {}
+    if m.lattice and (needs.weights or needs.lattice_pre or needs.lattice_post):
+        learning[_OF_LATTICE] = Message(m.values, lattice=m.lattice, of_lattice=m.of_lattice, transposed=m.transposed)
+        m, needs = m._replace(lattice=None, of_lattice=Weighting()), needs._replace(lattice_mix=False)
+    if m.grid and (needs.sigma or needs.grid_pre or needs.grid_post):
+        learning[_OF_GRID] = Message(m.values, grid=m.grid, of_grid=m.of_grid)
+        m, needs = m._replace(grid=None, of_grid=Weighting()), needs._replace(grid_mix=False)
+    of = _through_fixed_filters(m, gradient, needs) if m.lattice or m.grid else {}
+    for names, alone in learning.items():
+        parts = custom.filter_adjoint(gradient, *custom.flatten(alone._replace(base=of.get("values"))))
+        of |= dict(zip(names, parts, strict=True))
     if needs.base:
         of["base"] = gradient if m.gain is None else gradient * m.gain
     if needs.gain and m.base is not None:
         of["gain"] = (gradient * m.base).sum()
-    if m.lattice and (needs.weights or needs.lattice_pre or needs.lattice_post):
-        of["weights"], of["lattice_pre"], of["lattice_post"] = _lattice_geometry(m, gradient)
-    if m.grid and (needs.sigma or needs.grid_pre or needs.grid_post):
-        of["sigma"], of["grid_pre"], of["grid_post"] = _grid_geometry(m, m.grid, gradient)
     return of
 
 
-def _apply(m: Message) -> Tensor:
-    return custom.message_adjoint(None, *custom.flatten(m))[0]
-
-
-def _lattice_geometry(m: Message, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Gradients of the weights, pre and post."""
-    unmixed = Message(m.values, lattice=m.lattice, of_lattice=m.of_lattice._replace(mix=None), transposed=m.transposed)
-    return custom.lattice_geometry(mixed(gradient, m.of_lattice.adjoint().mix), *custom.flatten(unmixed))
-
-
-def _grid_geometry(m: Message, grid: Grid, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Gradients of sigma, pre and post. The derivative by one sigma is again a separable filter."""
-    pre, post, _ = m.of_grid
-    gradient = mixed(gradient, m.of_grid.adjoint().mix)
-
-    def products(probe: Tensor, values: Tensor, kernel: Grid, weighting: Weighting) -> Tensor:
-        return custom.grid_products(probe, *custom.flatten(Message(values, grid=kernel, of_grid=weighting)))
-
-    axes, distances = (torch.arange(size, device=gradient.device) for size in grid.taps.shape)
-    slopes = grid.taps * (distances / grid.sigma[:, None]).square() / grid.sigma[:, None]
-    derivatives = [
-        grid._replace(taps=slopes.where(axes[:, None] == axis, grid.taps)) for axis in range(len(grid.shape))
-    ]
-    of_sigma = torch.stack([products(gradient, m.values, d, Weighting(pre, post)).sum() for d in derivatives])
-    return (
-        of_sigma,
-        products(m.values, gradient, grid, Weighting(post)),
-        products(gradient, m.values, grid, Weighting(pre)),
+def _through_fixed_filters(m: Message, gradient: Tensor, needs: Leaves) -> dict[str, Tensor]:
+    adjoint = custom.flatten(
+        Message(gradient, None, None, m.lattice, m.of_lattice.adjoint(), m.grid, m.of_grid.adjoint(), not m.transposed)
     )
+    if needs.lattice_mix or needs.grid_mix:
+        return dict(zip(("values", "lattice_mix", "grid_mix"), custom.message_adjoint(m.values, *adjoint), strict=True))
+    return {"values": custom.message_adjoint(None, *adjoint)[0]} if needs.values else {}
 
 
 differentiate(custom.build_lattice, _remember_lattice, _lattice_backward)
 differentiate(custom.activate, _remember_activation, _activation_backward)
 differentiate(custom.message, _remember_message, _message_backward)
-end_of_derivatives(custom.embedding_adjoint, custom.message_adjoint, custom.activation_adjoint)
-end_of_derivatives(custom.grid_products, custom.lattice_geometry)
+end_of_derivatives(custom.embedding_adjoint, custom.message_adjoint, custom.filter_adjoint, custom.activation_adjoint)

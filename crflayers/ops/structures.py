@@ -83,6 +83,16 @@ class Message(NamedTuple):
         return self.of_lattice, self.of_grid
 
 
+class FilterGradients(NamedTuple):
+    """Of a message with one filter."""
+
+    values: Tensor
+    geometry: Tensor  # of a lattice's weights, or of a grid's sigma
+    pre: Tensor
+    post: Tensor
+    mix: Tensor  # empty if there is none
+
+
 class Logits(NamedTuple):
     """A network's logits, and how they become rows.
 

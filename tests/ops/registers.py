@@ -103,7 +103,7 @@ def everything(channel_counts: list[int], brief: bool) -> None:
             backend.filtering._unmixed(m if channels > 1 else m._replace(of_lattice=Weighting(), of_grid=Weighting()))
         if channels > 1:
             gather_and_scatter(channels, brief)
-        backend.filtering.vertex_products(m.lattice, m.values, m.of_lattice.pre, m.values, False)
+        backend.filtering.vertex_products(m.lattice, backend.launch.padded_rows(m.values, 1000), m.values)
 
 
 def registers_and_spills(compiled: Any, target: GPUTarget) -> tuple[int, int]:

@@ -10,7 +10,16 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from ..structures import Lattice, Logits, Message, Outcome, check_feature_range, feature_scales, is_labels_last
+from ..structures import (
+    FilterGradients,
+    Lattice,
+    Logits,
+    Message,
+    Outcome,
+    check_feature_range,
+    feature_scales,
+    is_labels_last,
+)
 from . import buffers, history
 from . import library as c
 from .addresses import Addresses
@@ -90,10 +99,6 @@ def message(m: Message) -> Tensor:
     return _run("crf_message", m, m.values.shape) if followed is None else followed
 
 
-def grid_products(m: Message, probe: Tensor) -> Tensor:
-    return _run("crf_grid_products", m._replace(activation=c.PRODUCTS), m.values.shape[:2], probe)
-
-
 def correlated_message(m: Message, probe: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     at, out = Addresses(), empty(probe.shape)
     described = at.message(m, probe)
@@ -105,12 +110,26 @@ def correlated_message(m: Message, probe: Tensor) -> tuple[Tensor, Tensor, Tenso
     return out, of_lattice, of_grid
 
 
-def lattice_geometry(m: Message, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _filter_adjoint(kernel: str, m: Message, gradient: Tensor, geometry: Sequence[int]) -> FilterGradients:
+    at, (w, name) = Addresses(), (m.of_grid, "of_grid") if m.lattice is None else (m.of_lattice, "of_lattice")
+    rows, of_mix = m.values.shape, empty([0] if w.mix is None else w.mix.shape)
+    of = FilterGradients(empty(rows), empty(geometry), empty(rows[:2]), empty(rows[:2]), of_mix)
+    described = at.message(m._replace(**{name: w._replace(mix=w.adjoint().mix)}), gradient)  # type: ignore[arg-type]
+    described.out = at(of.values, rows)
+    getattr(described, name).correlation = at(None if w.mix is None else of_mix, of_mix.shape)
+    c.call(kernel, described, c.FilterGradients(*(at(part, part.shape) for part in (of.geometry, of.pre, of.post))))
+    return of
+
+
+def lattice_adjoint(m: Message, gradient: Tensor) -> FilterGradients:
     assert m.lattice is not None
-    at, points = Addresses(), m.values.shape[:2]
-    results = empty((*points, len(m.lattice.neighbours))), empty(points), empty(points)
-    c.call("crf_lattice_geometry", at.message(m, gradient), *(at(result, result.shape) for result in results))
-    return results
+    return _filter_adjoint("crf_lattice_adjoint", m, gradient, m.lattice.weights.shape)
+
+
+def grid_adjoint(m: Message, gradient: Tensor) -> FilterGradients:
+    assert m.grid is not None
+    of, sigma = _filter_adjoint("crf_grid_adjoint", m, gradient, (3, gradient.shape[-1])), m.grid.sigma
+    return of._replace(geometry=of.geometry[-len(sigma) :].sum(1) / sigma**3)
 
 
 def activate(scores: Tensor, activation: int) -> Tensor:

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
-PRODUCTS = 3  # an activation that only this back end has
 
 
 def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
@@ -48,6 +47,10 @@ class Message(ctypes.Structure):
         *_fields(c_int64, "batch points channels transposed activation"),
         ("gain", c_float),
     )
+
+
+class FilterGradients(ctypes.Structure):
+    _fields_ = _fields(c_void_p, "geometry pre post")
 
 
 class Logits(ctypes.Structure):

@@ -1,7 +1,8 @@
 """The `torch` back end: plain PyTorch for any device and dtype, against which the others are tested."""
 
+from .adjoints import grid_adjoint, lattice_adjoint
 from .embedding import embedding_adjoint
-from .filtering import correlated_message, grid_products, lattice_geometry, message
+from .filtering import correlated_message, message
 from .indexing import build_lattice
 from .labels import gather, gather_adjoint, label_ratios, scatter, scatter_adjoint, scatter_labels
 from .simplex import activate, activation_adjoint
@@ -16,9 +17,9 @@ __all__ = [
     "embedding_adjoint",
     "gather",
     "gather_adjoint",
-    "grid_products",
+    "grid_adjoint",
     "label_ratios",
-    "lattice_geometry",
+    "lattice_adjoint",
     "message",
     "scatter",
     "scatter_adjoint",

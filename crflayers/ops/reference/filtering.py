@@ -1,6 +1,6 @@
 """The lattice filter, the separable filter, and the message that combines them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -26,40 +26,37 @@ def correlation(probe: Tensor, filtered: Tensor, mix: Tensor | None) -> Tensor:
     return (probe * filtered).sum((0, 1)) if mix.dim() == 1 else probe.flatten(0, 1).T @ filtered.flatten(0, 1)
 
 
-def _blurred_corners(lattice: Lattice, values: Tensor, transposed: bool) -> Iterator[Tensor]:
-    """Splats and blurs, then yields the (B,N,C) values at each corner of the points' simplices."""
-    corners, _, count = lattice.neighbours.shape
+def blurred_vertices(lattice: Lattice, values: Tensor, pre: Tensor | None, transposed: bool) -> Tensor:
+    """Splats and blurs."""
+    (corners, _, count), values = lattice.neighbours.shape, scaled(values, pre)
     vertices = values.new_zeros(count + 1, values.shape[-1])  # the last row is every missing neighbour
     for index, weight in zip(lattice.vertices.unbind(-1), lattice.weights.unbind(-1), strict=True):
         vertices.index_add_(0, index.flatten().long(), scaled(values, weight).flatten(0, 1))
     for axis in reversed(range(corners)) if transposed else range(corners):
         below, above = (vertices.index_select(0, side.where(side >= 0, count)) for side in lattice.neighbours[axis])
         vertices[:-1].add_(below.add_(above), alpha=0.5)
-    vertices *= slice_gain(corners)
-    for index in lattice.vertices.unbind(-1):
-        yield vertices.index_select(0, index.flatten()).view_as(values)
+    return vertices.mul_(slice_gain(corners))
+
+
+def _at_corners(lattice: Lattice, blurred: Tensor, like: Tensor) -> Iterator[Tensor]:
+    """The (B,N,C) values at each corner of the points' simplices."""
+    return (blurred.index_select(0, index.flatten()).view(like.shape) for index in lattice.vertices.unbind(-1))
+
+
+def sliced(lattice: Lattice, blurred: Tensor, post: Tensor | None, like: Tensor) -> Tensor:
+    total = torch.zeros_like(like)
+    for corner, weight in zip(_at_corners(lattice, blurred, like), lattice.weights.unbind(-1), strict=True):
+        total.addcmul_(corner, weight[..., None])
+    return scaled(total, post)
 
 
 def lattice_filter(lattice: Lattice, values: Tensor, transposed: bool) -> Tensor:
-    total = torch.zeros_like(values)
-    for corner, weight in zip(_blurred_corners(lattice, values, transposed), lattice.weights.unbind(-1), strict=True):
-        total.addcmul_(corner, weight[..., None])
-    return total
+    return sliced(lattice, blurred_vertices(lattice, values, None, transposed), None, values)
 
 
-def vertex_products(lattice: Lattice, values: Tensor, pre: Tensor | None, probe: Tensor, transposed: bool) -> Tensor:
+def vertex_products(lattice: Lattice, blurred: Tensor, probe: Tensor) -> Tensor:
     """(B,N,D): the inner product of each row of `probe` with the blurred values at its corners."""
-    corners = _blurred_corners(lattice, scaled(values, pre), transposed)
-    return torch.stack([(corner * probe).sum(-1) for corner in corners], dim=-1)
-
-
-def lattice_geometry(m: Message, gradient: Tensor, products: Callable = vertex_products) -> tuple[Tensor, ...]:
-    """The gradients of the weights, pre and post of an unmixed filter. A weight acts in the slice and in the splat."""
-    assert m.lattice is not None
-    weights, (pre, post, _) = m.lattice.weights, m.of_lattice
-    in_slice = products(m.lattice, m.values, pre, gradient, m.transposed)
-    in_splat = products(m.lattice, gradient, post, m.values, not m.transposed)
-    return scaled(in_slice, post) + scaled(in_splat, pre), (weights * in_splat).sum(-1), (weights * in_slice).sum(-1)
+    return torch.stack([(corner * probe).sum(-1) for corner in _at_corners(lattice, blurred, probe)], dim=-1)
 
 
 def grid_filter(grid: Grid, values: Tensor) -> Tensor:
@@ -92,11 +89,6 @@ def _combined(m: Message, parts: dict[str, tuple[Tensor, Weighting]]) -> Tensor:
 
 def message(m: Message) -> Tensor:
     return _combined(m, _filtered(m))
-
-
-def grid_products(m: Message, probe: Tensor) -> Tensor:
-    """(B,N): the inner product of each row of an unmixed grid filter with that of `probe`."""
-    return torch.linalg.vecdot(probe, message(m))
 
 
 def correlated_message(m: Message, probe: Tensor) -> tuple[Tensor, Tensor, Tensor]:

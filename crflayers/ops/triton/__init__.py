@@ -3,15 +3,20 @@
 Each function has a twin of the same name in `reference`, which documents it. Only `build_lattice` waits for the device.
 """
 
+from functools import partial
+
 import triton
 
-from ..reference import label_ratios
+from ..reference import adjoints, label_ratios
+from . import filtering
 from .building import build_lattice, embedding_adjoint
-from .filtering import activate, activation_adjoint, correlated_message, grid_products, lattice_geometry, message
+from .filtering import activate, activation_adjoint, correlated_message, message
 from .launch import KernelFailure
 from .rows import gather, gather_adjoint, scatter, scatter_adjoint, scatter_labels
 
 description = f"Triton {triton.__version__}"
+grid_adjoint = partial(adjoints.grid_adjoint, steps=filtering)
+lattice_adjoint = partial(adjoints.lattice_adjoint, steps=filtering)
 
 __all__ = [
     "KernelFailure",
@@ -22,9 +27,9 @@ __all__ = [
     "embedding_adjoint",
     "gather",
     "gather_adjoint",
-    "grid_products",
+    "grid_adjoint",
     "label_ratios",
-    "lattice_geometry",
+    "lattice_adjoint",
     "message",
     "scatter",
     "scatter_adjoint",

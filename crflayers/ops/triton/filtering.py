@@ -6,7 +6,6 @@ import torch
 import triton
 from torch import Tensor
 
-from ..reference import filtering
 from ..reference.filtering import correlation, mixed
 from ..structures import IDENTITY, Grid, Lattice, Message, Weighting, slice_gain
 from .kernels import lattice as lattice_kernels
@@ -47,16 +46,15 @@ def blurred_vertices(lattice: Lattice, values: Tensor, pre: Tensor | None, trans
     return rows
 
 
-def vertex_products(lattice: Lattice, values: Tensor, pre: Tensor | None, probe: Tensor, transposed: bool) -> Tensor:
-    out, corners, channels = values.new_empty(lattice.weights.shape), lattice.weights.shape[-1], values.shape[-1]
-    blurred, entries = blurred_vertices(lattice, values, pre, transposed), out.numel()
-    arguments = blurred, lattice.vertices, probe, out, entries, corners, slice_gain(corners)
-    on_tiles(lattice_kernels.vertex_products, entries, channels, *arguments, whole_rows=True, PITCH=pitch(channels))
+def sliced(lattice: Lattice, blurred: Tensor, post: Tensor | None, like: Tensor) -> Tensor:
+    return _fused(Message(like, lattice=lattice, of_lattice=Weighting(post=post)), blurred=blurred)[0]
+
+
+def vertex_products(lattice: Lattice, blurred: Tensor, probe: Tensor) -> Tensor:
+    out, corners, channels = probe.new_empty(lattice.weights.shape), lattice.weights.shape[-1], probe.shape[-1]
+    arguments = blurred, lattice.vertices, probe, out, out.numel(), corners, slice_gain(corners)
+    on_tiles(lattice_kernels.vertex_products, out.numel(), channels, *arguments, whole_rows=True, PITCH=pitch(channels))
     return out
-
-
-def lattice_geometry(m: Message, gradient: Tensor) -> tuple[Tensor, ...]:
-    return filtering.lattice_geometry(m, gradient, vertex_products)
 
 
 def _lines(grid: Grid, values: Tensor, pre: Tensor | None) -> tuple:
@@ -70,20 +68,21 @@ def _lines(grid: Grid, values: Tensor, pre: Tensor | None) -> tuple:
     return (values, grid.taps[-1], grid.radii[-1], grid.shape[-1]) if grid.shape[1:] else (values, None, None, None)
 
 
-def _fused(m: Message, probe: Tensor | None = None) -> tuple[Tensor, ...]:
+def _fused(m: Message, probe: Tensor | None = None, blurred: Tensor | None = None) -> tuple[Tensor, ...]:
     """A message with diagonal mixes, whose rows fit one tile if it has an activation; and any correlations."""
     values, (batch, points, channels) = m.values.contiguous(), m.values.shape
-    sliced: tuple = (None,) * 5
+    corner_rows: tuple = (None,) * 5
     if m.lattice is not None:
-        blurred = blurred_vertices(m.lattice, values, m.of_lattice.pre, m.transposed)
+        if blurred is None:
+            blurred = blurred_vertices(m.lattice, values, m.of_lattice.pre, m.transposed)
         corners = m.lattice.weights.shape[-1]
-        sliced = blurred, m.lattice.vertices, m.lattice.weights, corners, slice_gain(corners)
+        corner_rows = blurred, m.lattice.vertices, m.lattice.weights, corners, slice_gain(corners)
     lines = (None,) * 4 if m.grid is None else _lines(m.grid, values, m.of_grid.pre)
     out, rows = torch.empty_like(values), batch * points
     tiles = triton.cdiv(rows, tile_shape(channels)["ROWS"])
     products = [None if probe is None or w.mix is None else out.new_empty(tiles, channels) for w in m.weightings]
     of_lattice, of_grid = ((w.post, w.mix, by_tile) for w, by_tile in zip(m.weightings, products, strict=True))
-    arguments = m.base, m.gain, probe, *sliced, *of_lattice, *lines, *of_grid, out, rows
+    arguments = m.base, m.gain, probe, *corner_rows, *of_lattice, *lines, *of_grid, out, rows
     on_tiles(message_kernels.combine, rows, channels, *arguments, ACTIVATION=m.activation, PITCH=pitch(channels))
     if probe is None:
         return (out,)
@@ -117,10 +116,6 @@ def message(m: Message) -> Tensor:
     if _fits_one_kernel(scores := m._replace(activation=IDENTITY)):
         return activate(_fused(scores)[0], m.activation)
     return _mix_and_activate(m, _unmixed(m))
-
-
-def grid_products(m: Message, probe: Tensor) -> Tensor:
-    return torch.linalg.vecdot(probe, message(m))
 
 
 def correlated_message(m: Message, probe: Tensor) -> tuple[Tensor, ...]:

@@ -95,12 +95,12 @@ EXPORT int crf_follow_changes(const Message* message, const float* previous, int
   return guarded([&] { follow_changes(*message, previous, threads); });
 }
 
-EXPORT int crf_grid_products(const Message* message, int threads) {
-  return guarded([&] { grid_products(*message, threads); });
+EXPORT int crf_lattice_adjoint(const Message* message, const FilterGradients* gradients, int threads) {
+  return guarded([&] { lattice_adjoint(*message, *gradients, threads); });
 }
 
-EXPORT int crf_lattice_geometry(const Message* message, float* of_weights, float* of_pre, float* of_post, int threads) {
-  return guarded([&] { lattice_geometry(*message, threads, of_weights, of_pre, of_post); });
+EXPORT int crf_grid_adjoint(const Message* message, const FilterGradients* gradients, int threads) {
+  return guarded([&] { GridAdjoint(*message, *gradients, threads).write(); });
 }
 
 EXPORT int crf_embedding_adjoint(const Features* features, const float* of_weights, const uint8_t* ranks, float* out,

@@ -42,8 +42,8 @@ inline void blur(const Lattice& lattice, i64 axis, const float* in, i32 origin, 
         const float *left = in + below[i] * pitch, *right = in + above[i] * pitch;
         UNROLL for (int k = 0; k < P::count; ++k) {
           const i64 at = panel.at[k];
-          store(to + i * pitch + at,
-                load<P::width>(own + i * pitch + at) + 0.5f * (load<P::width>(left + at) + load<P::width>(right + at)));
+          const auto sides = load_held<P::width>(left + at) + load_held<P::width>(right + at);
+          store_held<P::width>(to + i * pitch + at, load_held<P::width>(own + i * pitch + at) + 0.5f * sides);
         }
       }
     });
@@ -76,9 +76,11 @@ class BlurredVertices {
     splat_and_blur(false, threads, splat);
   }
 
-  // Interpolates the vertices at points [begin, end), and calls use(point - begin, start of its row, channel, vector).
-  template <class Use> INLINE void slice(i64 begin, i64 end, Use use) const {
-    lattice.with_corners([&](auto corners) { slice_corners<corners()>(begin, end, use); });
+  // Interpolates the vertices at points [begin, end), without the slice's gain.
+  void slice(i64 begin, i64 end, float* out) const {
+    lattice.with_corners([&](auto corners) {
+      for_panels(channels, [&](auto panel) { slice_panel<corners()>(panel, begin, end, out); });
+    });
   }
 
   const float* rows() const { return result; }
@@ -144,29 +146,31 @@ class BlurredVertices {
     return bounds;
   }
 
-  template <int CORNERS, class Use> void slice_corners(i64 begin, i64 end, Use use) const {
-    const i64 corners = CORNERS ? CORNERS : lattice.corners, length = channels;
+  template <int CORNERS, class P> void slice_panel(P panel, i64 begin, i64 end, float* __restrict out) const {
+    constexpr int W = P::width, GROUP = 8;
+    const int corners = CORNERS ? CORNERS : int(lattice.corners);
+    const i64 pitch = P::pitch(channels);
     const i32* vertices = lattice.vertices + begin * corners;
-    const float *weights = lattice.weights + begin * corners, *rows = result, scale = slice_gain(lattice);
-    const bool cached = lattice.vertex_count * channels < (1 << 18);
-    const i64 prefetch_stop = cached ? 0 : lattice.points - begin - 8;
-    for_panels(length, [=](auto panel) {
-      using P = decltype(panel);
-      const i64 pitch = P::pitch(length);
-      for (i64 p = 0; p < end - begin; ++p) {
-        typename P::V sum[P::count] = {};
-        prefetch_far(vertices, (p + 64) * corners), prefetch_far(weights, (p + 64) * corners);
-        if (P::width * P::count > 4 && p < prefetch_stop) {
-          UNROLL for (i64 m = 0; m < corners; ++m) prefetch_row(rows + vertices[(p + 8) * corners + m] * pitch, panel);
-        }
-        UNROLL for (i64 m = 0; m < corners; ++m) {
-          const float* row = rows + vertices[p * corners + m] * pitch;
-          UNROLL for (int k = 0; k < P::count; ++k) sum[k] +=
-              weights[p * corners + m] * load<P::width>(row + panel.at[k]);
-        }
-        UNROLL for (int k = 0; k < P::count; ++k) use(p, p * pitch, panel.at[k], sum[k] * scale);
+    const float *weights = lattice.weights + begin * corners, *rows = result;
+    const bool is_cached = lattice.vertex_count * channels < (1 << 18) || W * P::count <= 4;
+    for (i64 p = begin; p < end; p += GROUP) {
+      prefetch_range(vertices, 96 * corners, GROUP * corners), prefetch_range(weights, 96 * corners, GROUP * corners);
+      const bool asks_ahead = !is_cached && p + 2 * GROUP <= lattice.points;
+      const float* const stop = weights + std::min<i64>(GROUP, end - p) * corners;
+      for (; weights < stop; vertices += corners, weights += corners, out += pitch) {
+        Held<W> sum[P::count];
+        if (asks_ahead)
+          repeat<CORNERS>(corners,
+                          [&](int m) INLINED { prefetch_row(rows + vertices[GROUP * corners + m] * pitch, panel); });
+        repeat<CORNERS>(corners, [&](int m) INLINED {
+          UNROLL for (int k = 0; k < P::count; ++k) {
+            const Held<W> term = weights[m] * load_held<W>(rows + vertices[m] * pitch + panel.at[k]);
+            sum[k] = m ? sum[k] + term : term;
+          }
+        });
+        UNROLL for (int k = 0; k < P::count; ++k) store_held<W>(out + panel.at[k], sum[k]);
       }
-    });
+    }
   }
 };
 

@@ -190,10 +190,7 @@ class ChangedMessage {
     const Planes scores(channels, count);
     Scratch<float> slack(scores.pitch), rows(count * channels);
     Scratch<i32> labels(scores.pitch);
-    const i32 width = i32(grid.size[2]), padding = i32(grid.padded_width() - width);
-    const auto convolved = [&](i32 p) -> const float* {
-      return history.convolved + (p + i64(p / width) * padding) * channels;
-    };
+    const auto convolved = [&](i32 p) -> const float* { return history.convolved + grid.padded(p) * channels; };
     for (i64 i = 0; i < count; ++i)
       for (const float* row : {m.base + points[i] * channels, m.values + points[i] * channels, convolved(points[i])})
         prefetch_far(row, 0);

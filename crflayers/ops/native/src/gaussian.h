@@ -11,6 +11,7 @@ struct Grid {
   const float* taps[3];  // taps[axis][k] weighs the points at distance k
 
   i64 padded_width() const { return round_up(size[2], 16); }
+  i64 padded(i64 point) const { return point + uint32_t(point) / uint32_t(size[2]) * (padded_width() - size[2]); }
 
   // Whether whole windows around `count` points cost less than the two passes over all `points`.
   bool are_windows_quicker(i64 count, i64 points) const {

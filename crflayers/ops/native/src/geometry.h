@@ -1,97 +1,227 @@
-// The gradients of the filters' geometry. crflayers/ops/reference documents them.
+// The backward pass of one filter whose geometry learns. crflayers/ops/reference/adjoints.py documents it.
 #pragma once
-#include <numeric>
-
 #include "embed.h"
 #include "message.h"
 #include "sparse.h"
 
 namespace crflayers {
 
-// Calls use(point, corner, inner product of the point's row with that corner's vertex), but not for runs of zero rows.
-template <int CORNERS, int W, class Use>
-void corner_products(const Lattice& lattice, const float* vertex_rows, const float* rows, i64 channels, i64 begin,
-                     i64 end, Use use) {
-  if constexpr (W > 1)
-    if (channels < W) return corner_products<CORNERS, W / 2>(lattice, vertex_rows, rows, channels, begin, end, use);
-  const i64 corners = CORNERS ? CORNERS : lattice.corners, last = channels - W, overlap = -channels & (W - 1);
-  const i32* vertices = lattice.vertices;
-  float fresh[W];  // the last vector ends with the row, and must not count again what the others have
-  for (int lane = 0; lane < W; ++lane) fresh[lane] = lane >= overlap;
-  for (i64 p = begin; (p = skip_zeros(rows, channels, p, end)) < end;)
-    for (const i64 stop = std::min(end, p + 16); p < stop; ++p) {
-      const float* row = rows + p * channels;
-      const Vec<W> tail = load<W>(row + last) * load<W>(fresh);
-      UNROLL for (i64 m = 0; m < corners; ++m) {
-        const float* vertex = vertex_rows + vertices[p * corners + m] * channels;
-        if (W > 4) {
-          const float* ahead = vertex_rows + vertices[std::min(p + 4, end - 1) * corners + m] * channels;
-          __builtin_prefetch(ahead), __builtin_prefetch(ahead + channels - 1);
-        }
-        Vec<W> sum = tail * load<W>(vertex + last);
-        for (i64 c = 0; c < last; c += W) sum += load<W>(row + c) * load<W>(vertex + c);
-        use(p, m, sum_of_lanes<W>(sum));
-      }
-    }
-}
+// A message's `probe` is its gradient here, and its mix is transposed. `out` receives its base plus the values'
+// gradient.
+struct FilterGradients {
+  float *geometry, *pre, *post;
+};
 
-// `m.probe` is the gradient of the unmixed message. A weight acts twice: in the slice and in the splat.
-inline void lattice_geometry(const Message& m, int threads, float* of_weights, float* of_pre, float* of_post) {
-  const Lattice& lattice = *m.lattice;
-  const i64 corners = lattice.corners;
-  auto add = [&](const float* splatted, const float* splat_scale, bool transposed, const float* rows,
-                 const float* scale, float* of_scale) {
-    const BlurredVertices blurred(lattice, splatted, splat_scale, m.channels, transposed, threads);
-    parallel_ranges(threads, lattice.points, 2048, [&](i64 begin, i64 end) {
-      const float gain = slice_gain(lattice), *weights = lattice.weights;
-      std::fill(of_scale + begin, of_scale + end, 0.f);
-      if (of_scale == of_post) std::fill(of_weights + begin * corners, of_weights + end * corners, 0.f);
-      auto use = [=, sum = 0.f](i64 p, i64 corner, float product) mutable {
-        of_weights[p * corners + corner] += (scale ? gain * scale[p] : gain) * product;
-        sum = (corner ? sum : 0.f) + weights[p * corners + corner] * product;
-        if (corner == corners - 1) of_scale[p] = gain * sum;
+// The gradient of a message before its mix. Behind a projection, few of its rows are not zero.
+class Unmixed {
+ public:
+  const std::vector<i32> points;  // of those rows
+
+  Unmixed(const Message& m, const Weighting& w, int threads)
+      : points(points_where(m.batch * m.points, m.channels, threads, [&](auto at) { return at(m.probe) != 0.f; })),
+        gradient(m.probe),
+        channels(m.channels),
+        block(points_per_block(channels)),
+        grain(round_up(ceil_div(points.size(), 64) + 1, block)),
+        mixed(w.mix ? m.batch * m.points * channels : 0) {
+    if (!w.mix) return;
+    const Weighting only_mix{nullptr, nullptr, w.mix, w.mix_is_matrix, nullptr};
+    parallel_ranges(threads, m.batch * m.points, 16 * block, [&](i64 done, i64 end) {
+      const auto place = [&](i64 point) {
+        return std::lower_bound(points.begin(), points.end(), point) - points.begin();
       };
-      constexpr int W = std::min(LANES, 8);
-      if (corners == 6)
-        corner_products<6, W>(lattice, blurred.rows(), rows, m.channels, begin, end, use);
-      else
-        corner_products<0, W>(lattice, blurred.rows(), rows, m.channels, begin, end, use);
-    });
-  };
-  add(m.values, m.of_lattice.pre, m.transposed, m.probe, m.of_lattice.post, of_post);
-  add(m.probe, m.of_lattice.post, !m.transposed, m.values, m.of_lattice.pre, of_pre);
-}
-
-// The products of a grid's unmixed message with the probe. Where few of its rows are not zero, each sums its own
-// window.
-inline void grid_products(const Message& m, int threads) {
-  const Grid& grid = *m.grid;
-  const i64 channels = m.channels, total = m.batch * m.points, height = grid.size[1], width = grid.size[2];
-  const std::vector<i32> points = points_where(total, channels, threads, [&](auto at) { return at(m.probe) != 0.f; });
-  if (!grid.are_windows_quicker(points.size(), total)) return pass_message(m, threads);
-  std::fill_n(m.out, total, 0.f);
-  parallel_ranges(threads, points.size(), 64, [&](i64 begin, i64 end) {
-    Scratch<float> sums(channels);
-    for (i64 i = begin; i < end; ++i) {
-      const i64 point = points[i], y = point / width % height, x = point % width;
-      for_panels(channels, [&](auto panel) {
-        using P = decltype(panel);
-        typename P::V sum[P::count] = {};
-        for (i64 dy = -std::min(y, grid.radius[1]); dy <= std::min(height - 1 - y, grid.radius[1]); ++dy)
-          for (i64 dx = -std::min(x, grid.radius[2]); dx <= std::min(width - 1 - x, grid.radius[2]); ++dx) {
-            const i64 other = point + dy * width + dx;
-            const float tap = grid.taps[1][std::abs(dy)] * grid.taps[2][std::abs(dx)];
-            const float weight = m.of_grid.pre ? tap * m.of_grid.pre[other] : tap;
-            UNROLL for (int k = 0; k < P::count; ++k) sum[k] +=
-                weight * load<P::width>(m.values + other * channels + panel.at[k]);
-          }
-        UNROLL for (int k = 0; k < P::count; ++k) store(sums + panel.at[k], sum[k]);
+      for_runs(place(done), place(end), [&](i64, i64 point, i64 count) {
+        std::fill(mixed + done * channels, mixed + point * channels, 0.f);
+        add_message(nullptr, 0, gradient + point * channels, 1, only_mix, 0, count, channels, mixed + point * channels);
+        done = point + count;
       });
-      const float product = std::inner_product(&sums[0], sums + channels, m.probe + point * channels, 0.f);
-      m.out[point] = grid.taps[0][0] * (m.of_grid.post ? m.of_grid.post[point] * product : product);
+      std::fill(mixed + done * channels, mixed + end * channels, 0.f);
+    });
+  }
+
+  const float* rows() const { return mixed ? mixed : gradient; }
+  i64 tasks() const { return ceil_div(points.size(), grain); }
+
+  // Calls use(index in `points`, point, count) for the runs of consecutive points in points[begin, end).
+  template <class Use> void for_runs(i64 begin, i64 end, Use&& use) const {
+    for (i64 stop; begin < end; begin = stop) {
+      for (stop = begin + 1; stop < std::min(end, begin + block) && points[stop] == points[stop - 1] + 1;) ++stop;
+      use(begin, points[begin], stop - begin);
+    }
+  }
+
+  // Correlates with the gradient the rows that filter(task, point, count, rows) writes, times `post`.
+  template <class F> void correlate(const Weighting& w, float factor, int threads, F&& filter) const {
+    Correlation of_mix(w, channels, tasks());
+    parallel_ranges(threads, points.size(), grain, [&](i64 begin, i64 end) {
+      Scratch<float> filtered(block * channels), gradients(block * channels);
+      for (i64 first = begin; first < end; first += block) {
+        const i64 size = std::min(block, end - first);
+        for_runs(first, first + size, [&](i64 index, i64 point, i64 count) {
+          const i64 at = (index - first) * channels;
+          filter(begin / grain, point, count, filtered + at);
+          scale_rows(gradient + point * channels, from_point(w.post, point), count, channels, gradients + at);
+        });
+        of_mix.add(begin / grain, filtered, gradients, nullptr, size);
+      }
+    });
+    of_mix.write(factor);
+  }
+
+ private:
+  const float* gradient;
+  const i64 channels, block, grain;
+  Scratch<float> mixed;
+};
+
+// From the inner products of `count` rows with the vertices at their corners: adds to the gradient of their weights,
+// and writes that of their scale.
+inline void add_corner_products(const Lattice& lattice, const BlurredVertices& vertices, const float* rows,
+                                const float* scale, i64 point, i64 count, i64 channels, float* of_weights,
+                                float* of_scale) {
+  lattice.with_corners([&](auto CORNERS) {
+    const uint32_t given = uint32_t(lattice.corners);
+    const auto corners = [=]() INLINED { return decltype(CORNERS)::value ? decltype(CORNERS)::value : given; };
+    const i32* vertex = lattice.vertices + point * corners();
+    const float *weights = lattice.weights + point * corners(), *own = rows + point * channels,
+                *blurred = vertices.rows(), gain = slice_gain(lattice);
+    Scratch<float> products(count * corners());
+    inner_products(
+        count * corners(), channels, [=](i64 e) { return own + uint32_t(e) / corners() * channels; },
+        [=](i64 e) { return blurred + vertex[e] * channels; }, products);
+    for (i64 i = 0; i < count; ++i) {
+      const float factor = scale ? gain * scale[point + i] : gain;
+      float sum = 0, *out = of_weights + point * corners();
+      for (i64 e = i * corners(); e < (i + 1) * corners(); ++e)
+        sum += weights[e] * products[e], out[e] += factor * products[e];
+      of_scale[point + i] = gain * sum;
     }
   });
 }
+
+// A weight acts twice: in the splat, and in the slice.
+inline void lattice_adjoint(const Message& m, const FilterGradients& of, int threads) {
+  const Lattice& lattice = *m.lattice;
+  const Weighting& w = m.of_lattice;
+  const i64 channels = m.channels, block = points_per_block(channels);
+  const Unmixed unmixed(m, w, threads);
+  {
+    const BlurredVertices back(lattice, unmixed.rows(), w.post, channels, !m.transposed, threads);
+    parallel_ranges(threads, lattice.points, 32 * block, [&](i64 begin, i64 end) {
+      Scratch<float> sliced(block * channels);
+      for (i64 point = begin; point < end; point += block) {
+        const i64 count = std::min(block, end - point), at = point * channels;
+        prefetch_range(m.values, at, count * channels);
+        slice_and_prefetch(m, back, point, count, sliced);
+        add_diagonal(from_point(m.base, at), 1, sliced, slice_gain(lattice), from_point(w.pre, point), nullptr, count,
+                     channels, m.out + at);
+        std::fill_n(of.geometry + point * lattice.corners, count * lattice.corners, 0.f);
+        std::fill_n(of.post + point, count, 0.f);
+        add_corner_products(lattice, back, m.values, w.pre, point, count, channels, of.geometry, of.pre);
+      }
+    });
+  }
+  const BlurredVertices forth(lattice, m.values, w.pre, channels, m.transposed, threads);
+  unmixed.correlate(w, slice_gain(lattice), threads, [&](i64, i64 point, i64 count, float* filtered) {
+    forth.slice(point, point + count, filtered);
+    add_corner_products(lattice, forth, unmixed.rows(), w.post, point, count, channels, of.geometry, of.post);
+  });
+}
+
+// The derivative by an axis's sigma is a filter whose taps on that axis are times distance² / sigma³. The caller
+// divides by sigma³, and adds up the channels of `geometry`, which is (3, channels).
+class GridAdjoint {
+ public:
+  GridAdjoint(const Message& m, const FilterGradients& of, int threads)
+      : m(m), of(of), grid(*m.grid), w(m.of_grid), channels(m.channels), threads(threads), unmixed(m, w, threads) {
+    for (int axis = 0; axis < 3; ++axis)
+      for (i64 k = 0; k <= grid.radius[axis]; ++k) moments[axis].push_back(grid.taps[axis][k] * k * k);
+  }
+
+  void write() const {
+    std::fill_n(of.geometry, 3 * channels, 0.f);
+    Tiles(&grid, m.batch, m.points, channels).for_each(unmixed.rows(), w.post, threads, [&](const Tiles::Tile& tile) {
+      tile.for_blocks([&](i64 point, i64 count, const float* back) {
+        const i64 at = point * channels;
+        add_diagonal(from_point(m.base, at), 1, back, 1, from_point(w.pre, point), nullptr, count, channels,
+                     m.out + at);
+        row_products(m.values + at, back, count, channels, of.pre + point);
+        std::fill_n(of.post + point, count, 0.f);
+      });
+    });
+    grid.are_windows_quicker(unmixed.points.size(), m.batch * m.points) ? by_windows() : by_passes();
+  }
+
+ private:
+  const Message& m;
+  const FilterGradients& of;
+  const Grid& grid;
+  const Weighting& w;
+  const i64 channels;
+  const int threads;
+  const Unmixed unmixed;
+  std::vector<float> moments[3];
+
+  void by_passes() const {
+    correlate(grid, Correlation(w, channels, Tiles(&grid, m.batch, m.points, channels).tasks()), m.probe, of.post);
+    for (int axis = 0; axis < 3; ++axis) {
+      Grid derivative = grid;
+      derivative.taps[axis] = moments[axis].data();
+      const i64 tasks = Tiles(&derivative, m.batch, m.points, channels).tasks();
+      if (grid.radius[axis])
+        correlate(derivative, Correlation(of.geometry + axis * channels, false, channels, tasks), unmixed.rows());
+    }
+  }
+
+  void correlate(const Grid& kernel, Correlation sums, const float* probe, float* products = nullptr) const {
+    Tiles(&kernel, m.batch, m.points, channels).for_each(m.values, w.pre, threads, [&](const Tiles::Tile& tile) {
+      tile.for_blocks([&](i64 point, i64 count, const float* forth) {
+        sums.add(tile.task, forth, probe + point * channels, from_point(w.post, point), count);
+        if (products) row_products(unmixed.rows() + point * channels, forth, count, channels, products + point);
+      });
+    });
+    sums.write();
+  }
+
+  void by_windows() const {
+    Correlation down(of.geometry + channels, false, channels, unmixed.tasks());
+    Correlation across(of.geometry + 2 * channels, false, channels, unmixed.tasks());
+    unmixed.correlate(w, 1, threads, [&](i64 task, i64 point, i64 count, float* forth) {
+      Scratch<float> by_down(count * channels), by_across(count * channels);
+      for (i64 i = 0; i < count; ++i)
+        sum_window(point + i, forth + i * channels, by_down + i * channels, by_across + i * channels);
+      const float *own = unmixed.rows() + point * channels, *post = from_point(w.post, point);
+      row_products(own, forth, count, channels, of.post + point);
+      down.add(task, own, by_down, post, count), across.add(task, own, by_across, post, count);
+    });
+    down.write(), across.write();
+  }
+
+  // One row of the filter and of its two derivatives.
+  void sum_window(i64 point, float* forth, float* by_down, float* by_across) const {
+    const i64 height = grid.size[1], width = grid.size[2], y = point / width % height, x = point % width;
+    const i64 left = -std::min(x, grid.radius[2]), right = std::min(width - 1 - x, grid.radius[2]);
+    for_panels(channels, [&](auto panel) {
+      using P = decltype(panel);
+      typename P::V sums[3][P::count] = {};
+      for (i64 dy = -std::min(y, grid.radius[1]); dy <= std::min(height - 1 - y, grid.radius[1]); ++dy) {
+        typename P::V line[P::count] = {}, moment[P::count] = {};
+        for (i64 dx = left, other = point + dy * width + left; dx <= right; ++dx, ++other) {
+          const float scale = w.pre ? w.pre[other] : 1.f;
+          UNROLL for (int k = 0; k < P::count; ++k) {
+            const typename P::V value = scale * load<P::width>(m.values + other * channels + panel.at[k]);
+            line[k] += grid.taps[2][std::abs(dx)] * value, moment[k] += moments[2][std::abs(dx)] * value;
+          }
+        }
+        const float tap = grid.taps[0][0] * grid.taps[1][std::abs(dy)], slope = moments[1][std::abs(dy)];
+        UNROLL for (int k = 0; k < P::count; ++k) sums[0][k] += tap * line[k], sums[1][k] += slope * line[k],
+            sums[2][k] += tap * moment[k];
+      }
+      UNROLL for (int k = 0; k < P::count; ++k) store(forth + panel.at[k], sums[0][k]),
+          store(by_down + panel.at[k], sums[1][k]), store(by_across + panel.at[k], sums[2][k]);
+    });
+  }
+};
 
 // `f` gives only the sizes and the scales.
 inline void embedding_adjoint(const Features& f, const float* of_weights, const uint8_t* ranks, int threads,

@@ -78,6 +78,25 @@ template <class V, class T> INLINE void store_some(T* to, V v, i64 count) {
   std::memcpy(to, &copy, count * sizeof(T));
 }
 
+// As load and store, but two floats are held in a vector of four: compilers make slow code for vectors of two.
+template <int W> using Held = Vec<W == 2 ? 4 : W>;
+typedef double TwoPairs __attribute__((vector_size(16)));
+template <int W> INLINE Held<W> load_held(const float* from) {
+  if constexpr (W == 2) {
+    double pair;
+    std::memcpy(&pair, from, sizeof pair);
+    return bits_as<Held<W>>(TwoPairs{pair, 0});
+  } else {
+    return load<W>(from);
+  }
+}
+template <int W> INLINE void store_held(float* to, Held<W> v) {
+  if constexpr (W == 2)
+    store(to, bits_as<TwoPairs>(v)[0]);
+  else
+    store(to, v);
+}
+
 // Subtracting zero broadcasts x; adding it would lose the sign of -0, and so cost an instruction.
 INLINE Floats all(float x) { return x - Floats{}; }
 // Returns b where a is NaN, and NaN where b is.
@@ -97,6 +116,10 @@ template <int COUNT, class F> INLINE void repeat(int count, F&& body) {
 // Into the second-level cache. The address may lie beyond the array.
 template <class T> INLINE void prefetch_far(const T* array, i64 index) {
   __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(array) + index * sizeof(T)), 0, 2);
+}
+
+template <class T> INLINE void prefetch_range(const T* array, i64 first, i64 count) {
+  for (i64 i = 0; i < count; i += 64 / sizeof(T)) prefetch_far(array, first + i);
 }
 
 INLINE bool any(Ints mask) {
@@ -197,19 +220,20 @@ template <int W, size_t... I> INLINE Vec<W> shuffled(Vec<W> a, Vec<W> b) {
 #endif
 }
 
-template <int W> INLINE float sum_of_lanes(Vec<W> v) {
-  if constexpr (W == 1) {
-    return v;
-  } else {
-    Vec<W / 2> halves[2];
-    std::memcpy(halves, &v, sizeof v);
-    return sum_of_lanes<W / 2>(halves[0] + halves[1]);
-  }
-}
-
 template <int W, int STEP, bool HIGH, size_t... I>
 INLINE Vec<W> swap_blocks(Vec<W> a, Vec<W> b, std::index_sequence<I...>) {
   return shuffled<W, ((I & STEP ? W + I - STEP : I) + (HIGH ? STEP : 0))...>(a, b);
+}
+
+// Lane i of the result is the sum of the lanes of v[i].
+template <int W, int COUNT = W> INLINE Vec<W> sums_of_lanes(const Vec<W>* v) {
+  if constexpr (COUNT == 1) {
+    return *v;
+  } else {
+    constexpr auto lanes = std::make_index_sequence<W>{};
+    const Vec<W> a = sums_of_lanes<W, COUNT / 2>(v), b = sums_of_lanes<W, COUNT / 2>(v + COUNT / 2);
+    return swap_blocks<W, COUNT / 2, false>(a, b, lanes) + swap_blocks<W, COUNT / 2, true>(a, b, lanes);
+  }
 }
 
 template <int W, int STEP = 1> INLINE void transpose_registers(Vec<W>* v) {

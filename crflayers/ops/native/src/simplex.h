@@ -7,8 +7,7 @@
 
 namespace crflayers {
 
-// PRODUCTS turns each row of a message into its inner product with the same row of the probe.
-enum Activation : i64 { IDENTITY, SOFTMAX, PROJECTION, PRODUCTS };
+enum Activation : i64 { IDENTITY, SOFTMAX, PROJECTION };
 
 // The labels of LANES points.
 struct Column {

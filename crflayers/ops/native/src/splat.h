@@ -25,9 +25,9 @@ void sum_sources(const Lattice& lattice, const float* rows, const float* scale, 
   const float* weights = lattice.source_weights;
   for_panels(channels, [=](auto panel) {
     using P = decltype(panel);
-    using Bits = typename VectorOf<P::width>::ints;
+    using Bits = typename VectorOf<sizeof(Held<P::width>) / 4>::ints;
     const i64 pitch = P::pitch(channels);
-    typename P::V sum[P::count] = {};
+    Held<P::width> sum[P::count] = {};
     float* row = out;
     for (i64 e = first; e < stop; ++e) {
       // The shift spreads the sign bit, so `last` is all ones at a vertex's last source. As a mask, it then clears
@@ -36,9 +36,9 @@ void sum_sources(const Lattice& lattice, const float* rows, const float* scale, 
       if (P::width > 1) prefetch_row(rows + (sources[std::min(e + AHEAD, last_source)] & POINT_BITS) * pitch, panel);
       const float weight = !WEIGHTED ? 1.f : weights[e] * (scale ? scale[index] : 1.f);
       UNROLL for (int k = 0; k < P::count; ++k) {
-        sum[k] += weight * load<P::width>(rows + index * pitch + panel.at[k]);
-        store(row + panel.at[k], sum[k]);
-        sum[k] = bits_as<typename P::V>(bits_as<Bits>(sum[k]) & i32(~last));
+        sum[k] += weight * load_held<P::width>(rows + index * pitch + panel.at[k]);
+        store_held<P::width>(row + panel.at[k], sum[k]);
+        sum[k] = bits_as<Held<P::width>>(bits_as<Bits>(sum[k]) & i32(~last));
       }
       row += pitch & last;
     }
@@ -49,22 +49,29 @@ void sum_sources(const Lattice& lattice, const float* rows, const float* scale, 
 template <int CORNERS, class P>
 void scatter_points(const Lattice& lattice, const float* values, const float* scale, i64 channels, P panel, i64 begin,
                     i64 end, float* __restrict copies) {
-  const i64 corners = CORNERS ? CORNERS : lattice.corners, pitch = P::pitch(channels);
-  const uint16_t* copy_of = lattice.copy_of_entry();
-  const float* weights = lattice.weights;
-  for (i64 p = begin; (p = skip_zeros(values, pitch, p, end)) < end;)
-    for (const i64 stop = std::min(end, p + 16); p < stop; ++p) {
-      typename P::V row[P::count];
-      const float factor = scale ? scale[p] : 1.f;
-      UNROLL for (int k = 0; k < P::count; ++k) row[k] = factor * load<P::width>(values + p * pitch + panel.at[k]);
-      prefetch_far(weights, (p + 64) * corners), prefetch_far(values, (p + 64) * pitch);
-      UNROLL for (i64 m = 0; m < corners; ++m) {
-        float* sum = copies + i64(copy_of[p * corners + m]) * (P::count * P::width);
-        const float weight = weights[p * corners + m];
+  constexpr int W = P::width, GROUP = 16;
+  const int corners = CORNERS ? CORNERS : int(lattice.corners);
+  const i64 pitch = P::pitch(channels);
+  float ones[GROUP];
+  std::fill_n(ones, GROUP, 1.f);
+  for (i64 p = begin; (p = skip_zeros(values, pitch, p, end)) < end; p += GROUP) {
+    const uint16_t* copy_of = lattice.copy_of_entry() + p * corners;
+    const float *weights = lattice.weights + p * corners, *from = values + p * pitch,
+                *factor = scale ? scale + p : ones;
+    prefetch_range(weights, 96 * corners, GROUP * corners), prefetch_range(copy_of, 96 * corners, GROUP * corners);
+    prefetch_range(from, 96 * pitch, GROUP * pitch);
+    const float* const stop = factor + std::min<i64>(GROUP, end - p);
+    for (; factor < stop; ++factor, copy_of += corners, weights += corners, from += pitch) {
+      Held<W> row[P::count];
+      UNROLL for (int k = 0; k < P::count; ++k) row[k] = *factor * load_held<W>(from + panel.at[k]);
+      repeat<CORNERS>(corners, [&](int m) INLINED {
+        float* sum = copies + i64(copy_of[m]) * (P::count * W);
+        const float weight = weights[m];
         UNROLL for (int k = 0; k < P::count; ++k)
-            store(sum + k * P::width, load<P::width>(sum + k * P::width) + weight * row[k]);
-      }
+            store_held<W>(sum + k * W, load_held<W>(sum + k * W) + weight * row[k]);
+      });
     }
+  }
 }
 
 inline void splat_into_copies(const Lattice& lattice, const float* values, const float* scale, i64 channels,
