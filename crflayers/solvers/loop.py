@@ -90,7 +90,8 @@ def iterate(
     def advance(tensors: tuple, begin: int, end: int) -> tuple:
         state = _as_state(tensors)
         for step in range(begin, end):
-            before, state = state, solver.step(problem, state, Clock(step, iterations, scores_suffice))
+            before = state  # on its own line, so that the state before it is freed first
+            state = solver.step(problem, before, Clock(step, iterations, scores_suffice))
             stops = watch is not None and watch(problem, before, state)
             if at_last_step is not None and (stops or step == iterations - 1):
                 at_last_step(before, state)

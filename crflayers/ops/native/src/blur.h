@@ -58,9 +58,9 @@ class BlurredVertices {
 
   BlurredVertices(const Lattice& lattice, const float* values, const float* scale, i64 channels, bool transposed,
                   int threads)
-      : BlurredVertices(lattice, channels) {
+      : BlurredVertices(lattice, channels, lattice.source_weights ? lattice.vertex_count : lattice.copy_count()) {
     const bool by_copies = !lattice.source_weights;
-    Scratch<float> copies(by_copies ? lattice.offsets[lattice.vertex_count] * channels : 0);
+    float* copies = first.data();  // which only the second stage writes to
     if (by_copies) splat_into_copies(lattice, values, scale, channels, threads, copies);
     splat_and_blur(transposed, threads, [&](i64 begin, i64 end, float* out) {
       if (by_copies)
@@ -72,15 +72,19 @@ class BlurredVertices {
 
   // From the caller's splat(begin, end, out), which writes the rows of those vertices.
   BlurredVertices(const Lattice& lattice, i64 channels, int threads, const Splat& splat)
-      : BlurredVertices(lattice, channels) {
+      : BlurredVertices(lattice, channels, lattice.vertex_count) {
     splat_and_blur(false, threads, splat);
   }
 
-  // Interpolates the vertices at points [begin, end), without the slice's gain.
-  void slice(i64 begin, i64 end, float* out) const {
+  // Interpolates the vertices at points [begin, end), without the slice's gain. For each panel, finish(panel) gives a
+  // function from (point - begin, k, the panel's k-th vector) to what is stored.
+  template <class Finish> void slice(i64 begin, i64 end, float* out, Finish finish) const {
     lattice.with_corners([&](auto corners) {
-      for_panels(channels, [&](auto panel) { slice_panel<corners()>(panel, begin, end, out); });
+      for_panels(channels, [&](auto panel) { slice_panel<corners()>(panel, begin, end, out, finish(panel)); });
     });
+  }
+  void slice(i64 begin, i64 end, float* out) const {
+    slice(begin, end, out, [](auto) { return [](i64, int, auto sum) INLINED { return sum; }; });
   }
 
   const float* rows() const { return result; }
@@ -92,11 +96,8 @@ class BlurredVertices {
   const VertexRows first, second;
   const float* result;
 
-  BlurredVertices(const Lattice& lattice, i64 channels)
-      : lattice(lattice),
-        channels(channels),
-        first(lattice.vertex_count, channels),
-        second(lattice.vertex_count, channels) {}
+  BlurredVertices(const Lattice& lattice, i64 channels, i64 first_rows)
+      : lattice(lattice), channels(channels), first(first_rows, channels), second(lattice.vertex_count, channels) {}
 
   void splat_and_blur(bool transposed, int threads, const Splat& splat) {
     std::vector<i64> axes{SPLAT};
@@ -146,29 +147,29 @@ class BlurredVertices {
     return bounds;
   }
 
-  template <int CORNERS, class P> void slice_panel(P panel, i64 begin, i64 end, float* __restrict out) const {
-    constexpr int W = P::width, GROUP = 8;
+  template <int CORNERS, class P, class Finish>
+  void slice_panel(P panel, i64 begin, i64 end, float* __restrict out, Finish finish) const {
+    constexpr int W = P::width, GROUP = 16, AHEAD = 8;
     const int corners = CORNERS ? CORNERS : int(lattice.corners);
-    const i64 pitch = P::pitch(channels);
+    const i64 pitch = P::pitch(channels), count = end - begin;
     const i32* vertices = lattice.vertices + begin * corners;
     const float *weights = lattice.weights + begin * corners, *rows = result;
     const bool is_cached = lattice.vertex_count * channels < (1 << 18) || W * P::count <= 4;
-    for (i64 p = begin; p < end; p += GROUP) {
+    for (i64 p = 0; p < count;) {
       prefetch_range(vertices, 96 * corners, GROUP * corners), prefetch_range(weights, 96 * corners, GROUP * corners);
-      const bool asks_ahead = !is_cached && p + 2 * GROUP <= lattice.points;
-      const float* const stop = weights + std::min<i64>(GROUP, end - p) * corners;
-      for (; weights < stop; vertices += corners, weights += corners, out += pitch) {
+      const bool asks_ahead = W * P::count > 4 && !is_cached && begin + p + GROUP + AHEAD <= lattice.points;
+      for (const i64 stop = std::min(count, p + GROUP); p < stop; ++p, vertices += corners, weights += corners) {
         Held<W> sum[P::count];
         if (asks_ahead)
           repeat<CORNERS>(corners,
-                          [&](int m) INLINED { prefetch_row(rows + vertices[GROUP * corners + m] * pitch, panel); });
+                          [&](int m) INLINED { prefetch_row(rows + vertices[AHEAD * corners + m] * pitch, panel); });
         repeat<CORNERS>(corners, [&](int m) INLINED {
           UNROLL for (int k = 0; k < P::count; ++k) {
             const Held<W> term = weights[m] * load_held<W>(rows + vertices[m] * pitch + panel.at[k]);
             sum[k] = m ? sum[k] + term : term;
           }
         });
-        UNROLL for (int k = 0; k < P::count; ++k) store_held<W>(out + panel.at[k], sum[k]);
+        UNROLL for (int k = 0; k < P::count; ++k) store_held<W>(out + p * pitch + panel.at[k], finish(p, k, sum[k]));
       }
     }
   }

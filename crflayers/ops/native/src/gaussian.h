@@ -1,5 +1,7 @@
 // Separable convolution over a (depth, height, width) grid of rows, with zeros outside it.
 #pragma once
+#include <numeric>
+
 #include "narrow.h"
 #include "parallel.h"
 #include "scratch.h"
@@ -60,11 +62,29 @@ inline void convolve_depth(const Grid& grid, const float* in, const float* scale
   });
 }
 
+// The convolution at two places that are `lag` taps apart, which share most of their loads. at(k, v) reads vector v,
+// k taps after the first place.
+template <int VECTORS, class At>
+INLINE void convolve_two(const float* taps, i64 radius, i64 lag, At at, Floats* first, Floats* second) {
+  UNROLL for (int v = 0; v < VECTORS; ++v) first[v] = taps[0] * at(0, v), second[v] = taps[0] * at(lag, v);
+  for (i64 start = 1; start <= std::min(lag, radius); ++start) {
+    Floats behind[VECTORS], ahead[VECTORS];
+    UNROLL for (int v = 0; v < VECTORS; ++v) behind[v] = at(lag - start, v), ahead[v] = at(start, v);
+    _Pragma("GCC unroll 2") for (i64 k = start; k <= radius; k += lag) {
+      UNROLL for (int v = 0; v < VECTORS; ++v) {
+        const Floats before = at(-k, v), after = at(lag + k, v);
+        first[v] += taps[k] * (before + ahead[v]), second[v] += taps[k] * (behind[v] + after);
+        behind[v] = before, ahead[v] = after;
+      }
+    }
+  }
+}
+
 // Yields the convolved lines of a strip of one plane, top to bottom. A ring holds the horizontally
 // convolved lines that the vertical pass still needs.
 class GaussianStrip {
  public:
-  static constexpr int LINES = 4;  // computed together, so that they share their loads
+  static constexpr int LINES = 8;  // computed together, while their inputs are in the first-level cache
   static constexpr int VECTORS = LANES == 16 ? 4 : 2, SPAN = VECTORS * LANES;
 
   GaussianStrip(const Grid& grid, const float* plane, const float* scale, i64 channels, i64 top, i64 left, i64 width)
@@ -75,14 +95,20 @@ class GaussianStrip {
         top(top),
         left(left),
         width(width),
-        length(round_up(width * channels, SPAN)),
-        pitch(length + 16),
+        lag(LANES / std::gcd<i64>(channels, LANES)),
+        length(round_up(width, 2 * lag) * channels),
+        pitch(round_up(length + SPAN, 32) + 16),
         ring_size(std::min(2 * grid.radius[1] + LINES, grid.size[1])),
         next_input(std::max<i64>(0, top - grid.radius[1])),
         padded(length + 2 * grid.radius[2] * channels),
-        ring(ring_size * pitch),
+        ring((ring_size + 1) * pitch),
         lines(LINES * pitch) {
     std::fill_n(&padded[0], length + 2 * grid.radius[2] * channels, 0.f);
+    std::fill_n(ring + ring_size * pitch, pitch, 0.f);
+    for (i64 line = 0; line < ring_size; ++line) std::fill_n(ring + line * pitch + length, SPAN, 0.f);
+    for (i64 start = 0; start < length; start += 2 * lag * channels)
+      for (i64 i = 0; i < lag * channels; i += LANES) firsts.push_back(start + i);
+    firsts.resize(round_up(firsts.size(), VECTORS), 0);
   }
 
   bool goes_on_with(const float* other_plane, i64 y, i64 other_left) const {
@@ -93,9 +119,8 @@ class GaussianStrip {
   float* line(i64 y) {
     next_output = y + 1;
     if ((y - top) % LINES == 0) {
-      const i64 stop = std::min(grid.size[1], y + LINES + grid.radius[1]);
-      for (; next_input < stop; ++next_input) convolve_across(next_input);
-      convolve_down(y, std::max<i64>(0, y - grid.radius[1]), stop);
+      for (; next_input < std::min(grid.size[1], y + LINES + grid.radius[1]); ++next_input) convolve_across(next_input);
+      convolve_down(y);
     }
     return lines + (y - top) % LINES * pitch;
   }
@@ -103,53 +128,50 @@ class GaussianStrip {
  private:
   const Grid& grid;
   const float *plane, *scale;
-  const i64 channels, top, left, width, length, pitch, ring_size;
+  const i64 channels, top, left, width;
+  const i64 lag;  // the fewest points that fill whole vectors
+  const i64 length, pitch, ring_size;
   i64 next_input, next_output = top;
-  Scratch<float> padded, ring, lines;
+  Scratch<float> padded, ring, lines;  // the ring ends with a line of zeros
+  std::vector<i64> firsts;             // of the pairs of vectors, `lag` points apart, that make up a line
 
-  void convolve_across(i64 y) {
+  __attribute__((noinline)) void convolve_across(i64 y) {
     const i64 radius = grid.radius[2], begin = std::max<i64>(0, left - radius),
               end = std::min(grid.size[2], left + width + radius);
-    const i64 point = y * grid.size[2] + begin, step = channels, total = length;
+    const i64 point = y * grid.size[2] + begin, step = channels, apart = lag;
     scale_rows(plane + point * step, scale ? scale + point : nullptr, end - begin, step,
                padded + (begin - left + radius) * step);
     const float *centre = padded + radius * step, *taps = grid.taps[2];
-    float* out = ring + y % ring_size * pitch;
     const float* next_line = plane + (y + 1 < grid.size[1] ? point + grid.size[2] : point) * step;
-    for (i64 i = 0; i < total; i += SPAN) {
-      Floats sum[VECTORS];
-      UNROLL for (int v = 0; v < SPAN; v += 16) prefetch_far(next_line, i + v);
-      UNROLL for (int v = 0; v < VECTORS; ++v) sum[v] = taps[0] * load(centre + i + v * LANES);
-      for (i64 k = 1; k <= radius; ++k) {
-        UNROLL for (int v = 0; v < VECTORS; ++v) sum[v] +=
-            taps[k] * (load(centre + i + v * LANES - k * step) + load(centre + i + v * LANES + k * step));
-      }
-      UNROLL for (int v = 0; v < VECTORS; ++v) store(out + i + v * LANES, sum[v]);
+    float* out = ring + y % ring_size * pitch;
+    for (const i64 *place = firsts.data(), *stop = place + firsts.size(); place < stop; place += VECTORS) {
+      prefetch_range(next_line, 0, 2 * SPAN), next_line += 2 * SPAN;
+      Floats first[VECTORS], second[VECTORS];
+      const float* from[VECTORS];
+      UNROLL for (int v = 0; v < VECTORS; ++v) from[v] = centre + place[v];
+      const auto at = [&](i64 k, int v) INLINED { return load(from[v] + k * step); };
+      convolve_two<VECTORS>(taps, radius, apart, at, first, second);
+      UNROLL for (int v = 0; v < VECTORS; ++v) store(out + place[v], first[v]),
+          store(out + place[v] + apart * step, second[v]);
     }
   }
 
-  void convolve_down(i64 y, i64 begin, i64 end) {
-    Scratch<float> taps((end - begin) * LINES);
-    Scratch<const float*> inputs(end - begin);
-    for (i64 other = begin; other < end; ++other) {
-      inputs[other - begin] = ring + other % ring_size * pitch;
-      for (int j = 0; j < LINES; ++j) {
-        const i64 distance = std::abs(other - y - j);
-        taps[(other - begin) * LINES + j] = distance <= grid.radius[1] ? grid.taps[1][distance] : 0.f;
+  __attribute__((noinline)) void convolve_down(i64 y) {
+    const i64 radius = grid.radius[1], count = std::min<i64>(LINES, grid.size[1] - y), down = pitch;
+    Scratch<const float*> inputs(2 * radius + LINES);
+    for (i64 other = y - radius; other < y + LINES + radius; ++other)
+      inputs[other - y + radius] = ring + (0 <= other && other < grid.size[1] ? other % ring_size : ring_size) * pitch;
+    const float* taps = grid.taps[1];
+    float* out = lines;
+    for (i64 i = 0, end = width * channels; i < end; i += SPAN)
+      for (i64 j = 0; j < count; j += 2) {
+        Floats first[VECTORS], second[VECTORS];
+        const float* const* from = inputs + radius + j;
+        const auto at = [=](i64 k, int v) INLINED { return load(from[k] + i + v * LANES); };
+        convolve_two<VECTORS>(taps, radius, 1, at, first, second);
+        UNROLL for (int v = 0; v < VECTORS; ++v) store(out + j * down + i + v * LANES, first[v]),
+            store(out + (j + 1) * down + i + v * LANES, second[v]);
       }
-    }
-    for (i64 i = 0; i < length; i += SPAN) {
-      Floats sum[LINES][VECTORS] = {};
-      for (i64 k = 0; k < end - begin; ++k) {
-        UNROLL for (int v = 0; v < VECTORS; ++v) {
-          const Floats value = load(inputs[k] + i + v * LANES);
-          UNROLL for (int j = 0; j < LINES; ++j) sum[j][v] += taps[k * LINES + j] * value;
-        }
-      }
-      UNROLL for (int j = 0; j < LINES; ++j) {
-        UNROLL for (int v = 0; v < VECTORS; ++v) store(lines + j * pitch + i + v * LANES, sum[j][v]);
-      }
-    }
   }
 };
 

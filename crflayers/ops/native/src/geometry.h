@@ -112,7 +112,8 @@ inline void lattice_adjoint(const Message& m, const FilterGradients& of, int thr
       for (i64 point = begin; point < end; point += block) {
         const i64 count = std::min(block, end - point), at = point * channels;
         prefetch_range(m.values, at, count * channels);
-        slice_and_prefetch(m, back, point, count, sliced);
+        in_short_runs(m, point, count,
+                      [&](i64 i, i64 run) { back.slice(point + i, point + i + run, sliced + i * channels); });
         add_diagonal(from_point(m.base, at), 1, sliced, slice_gain(lattice), from_point(w.pre, point), nullptr, count,
                      channels, m.out + at);
         std::fill_n(of.geometry + point * lattice.corners, count * lattice.corners, 0.f);

@@ -24,6 +24,7 @@ struct Lattice {
 
   i64 stretch() const { return std::min<i64>(8192, 65535 / corners); }
   i64 stretches() const { return ceil_div(points, stretch()); }
+  i64 copy_count() const { return offsets[vertex_count]; }
   uint16_t* copy_of_entry() const { return reinterpret_cast<uint16_t*>(sources); }
   i32* first_copies() const { return sources + ceil_div(points * corners, 2); }
   i32* copies_by_vertex() const { return first_copies() + stretches() + 1; }

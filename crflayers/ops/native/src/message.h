@@ -32,14 +32,27 @@ inline void mark_changes(const float* before, const float* after, i64 count, i64
   for_lanes_where(size, differ, [=](i64 i) { changed[uint32_t(i) / uint32_t(channels)] = 1; });
 }
 
-// Slices in short runs, between which the rows that are needed next are asked for.
-inline void slice_and_prefetch(const Message& m, const BlurredVertices& vertices, i64 point, i64 count, float* out) {
+// Calls slice(offset, count) for short runs of a block, between which the rows that are needed next are asked for.
+template <class Slice> INLINE void in_short_runs(const Message& m, i64 point, i64 count, Slice slice) {
   const i64 channels = m.channels, run = round_up(ceil_div(256, channels), 16);
   for (i64 i = 0; i < count; i += run) {
-    if (m.base) prefetch_range(m.base, (point + i) * channels, run * channels);
+    if (m.base) prefetch_range(m.base, (point + count + i) * channels, run * channels);
     prefetch_range(m.out, (point + i) * channels, run * channels);
-    vertices.slice(point + i, point + std::min(count, i + run), out + i * channels);
+    slice(i, std::min(run, count - i));
   }
+}
+
+// As add_diagonal after a slice, but without leaving the registers.
+inline void add_slice(const float* in, float gain, const BlurredVertices& vertices, float factor, const Weighting& w,
+                      i64 point, i64 count, i64 channels, float* out) {
+  vertices.slice(point, point + count, out, [&](auto panel) {
+    using P = decltype(panel);
+    Held<P::width> mix[P::count];
+    UNROLL for (int k = 0; k < P::count; ++k) mix[k] = factor * load_held<P::width>(w.mix + panel.at[k]);
+    return [=, post = w.post + point](i64 p, int k, auto sum) INLINED {
+      return gain * load_held<P::width>(in + p * P::pitch(channels) + panel.at[k]) + post[p] * mix[k] * sum;
+    };
+  });
 }
 
 // With a probe, each weighting's correlation receives probe^T (post * filter(pre * values)), shaped like its mix.
@@ -52,6 +65,8 @@ inline void pass_message(const Message& m, int threads) {
       std::copy(vertices->rows() + begin, vertices->rows() + end, m.history->vertices + begin);
     });
   const float lattice_gain = m.lattice ? slice_gain(*m.lattice) : 1.f;
+  const Weighting& w = m.of_lattice;
+  const bool is_plain = m.lattice && channels > 4 && w.post && w.mix && !w.mix_is_matrix && !m.probe;
   const Tiles tiles(m.grid, m.batch, m.points, channels);
   Correlation of_lattice(m.of_lattice, channels, tiles.tasks()), of_grid(m.of_grid, channels, tiles.tasks());
 
@@ -67,11 +82,18 @@ inline void pass_message(const Message& m, int threads) {
         if (m.probe) c.add(tile.task, m.probe + point * channels, filtered, from_point(w.post, point), count);
         sum = to, gain = 1.f;
       };
-      if (m.lattice) {
-        slice_and_prefetch(m, *vertices, point, count, sliced);
-        add(sliced, lattice_gain, m.of_lattice, of_lattice, m.grid ? partial : total);
+      if (m.grid) add(convolved, 1.f, m.of_grid, of_grid, m.lattice ? partial : total);
+      if (is_plain && sum) {
+        in_short_runs(m, point, count, [&](i64 i, i64 run) {
+          add_slice(sum + i * channels, gain, *vertices, lattice_gain, m.of_lattice, point + i, run, channels,
+                    total + i * channels);
+        });
+        sum = total;
+      } else if (m.lattice) {
+        in_short_runs(m, point, count,
+                      [&](i64 i, i64 run) { vertices->slice(point + i, point + i + run, sliced + i * channels); });
+        add(sliced, lattice_gain, m.of_lattice, of_lattice, total);
       }
-      if (m.grid) add(convolved, 1.f, m.of_grid, of_grid, total);
       if (m.activation == IDENTITY) return;
       transposed.read_rows(sum, count);
       if (m.history) {

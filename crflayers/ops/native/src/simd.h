@@ -100,7 +100,13 @@ template <int W> INLINE void store_held(float* to, Held<W> v) {
 // Subtracting zero broadcasts x; adding it would lose the sign of -0, and so cost an instruction.
 INLINE Floats all(float x) { return x - Floats{}; }
 // Returns b where a is NaN, and NaN where b is.
-INLINE Floats larger(Floats a, Floats b) { return a > b ? a : b; }
+INLINE Floats larger(Floats a, Floats b) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  return _mm256_max_ps(a, b);  // which GCC does not find if one is a constant
+#else
+  return a > b ? a : b;
+#endif
+}
 INLINE i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
 INLINE i64 round_up(i64 a, i64 b) { return ceil_div(a, b) * b; }
 
@@ -185,19 +191,16 @@ INLINE Floats rounded(Floats v) {
   return v;
 }
 
-// exp(x) for x <= 0, to two units in the last place. Zero below -87; NaN stays NaN.
+// exp(x) for x <= 0, to two units in the last place of the result and one of x. Zero from -88 on; NaN stays NaN.
 INLINE Floats exp_negative(Floats x) {
-  const Floats clamped = larger(all(-87.f), x);
-  const Floats shifted = clamped * 1.44269504f + 12583039.f;  // 1.5 * 2^23 + 127: the low bits are the exponent
-  const Floats n = shifted - 12583039.f;
-  // log 2 in two parts, of which the first has so few bits that its product with n is exact.
-  const Floats r = clamped - n * 0.693359375f + n * 2.12194440e-4f;
-  Floats p = r * 8.36914849e-3f + 4.19175072e-2f;
-  p = p * r + 1.66665053e-1f;
-  p = p * r + 4.99988694e-1f;
-  p = p * r + 1.00000001f;
-  p = p * r + 1.f;
-  return x < -87.f ? Floats{} : p * bits_as<Floats>(bits_as<Unsigned>(shifted) << 23);
+  constexpr float LOG2_E = 1.44269504f, SHIFT = 12583039.f;  // 1.5 * 2^23 + 127: the low bits become the exponent
+  const Floats clamped = larger(all(-88.f), x), shifted = clamped * LOG2_E + SHIFT;
+  const Floats r = clamped * LOG2_E - (shifted - SHIFT);
+  Floats p = r * 1.33908634e-3f + 9.67603191e-3f;
+  p = p * r + 5.55035713e-2f;
+  p = p * r + 2.40221075e-1f;
+  p = p * r + 6.93147187e-1f;
+  return (p * r + 1.f) * bits_as<Floats>(bits_as<Unsigned>(shifted) << 23);
 }
 
 // log(x) for normal positive x, by the series of atanh. NaN stays NaN.
