@@ -5,13 +5,18 @@ import signal
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader
 
 from crflayers import DenseCRF, gaussian_filter, use_backend
 from crflayers.ops import backends, native
+from crflayers.ops.filters import apply_filters, lattice_filter
+from crflayers.ops.native import buffers
 from crflayers.ops.structures import Message
 from tests.helpers import python, scene
 
@@ -146,6 +151,41 @@ def test_other_python_threads_run_during_a_kernel(monkeypatch):
     gaussian_filter(torch.ones(1, 16, 700, 700), 150, normalization="none")
     stop.set()
     assert during[0] > 5
+
+
+@pytest.mark.parametrize("watcher", ["dispatch mode", "function mode", "subclass", "profiler"])
+def test_operators_are_seen_by_whatever_watches_them(watcher):
+    seen, (logits, image, _) = [], scene()
+
+    def note(_, function, types, args=(), kwargs=None):
+        seen.append(str(function))
+        with torch._C.DisableTorchFunctionSubclass():
+            return function(*args, **kwargs or {})
+
+    watching = {
+        "dispatch mode": type("Mode", (TorchDispatchMode,), {"__torch_dispatch__": note}),
+        "function mode": type("Mode", (TorchFunctionMode,), {"__torch_function__": note}),
+        "subclass": nullcontext,
+        "profiler": torch.autograd.profiler.profile,
+    }[watcher]()
+    base = logits.flatten(2).mT.contiguous()
+    if watcher == "subclass":
+        base = base.as_subclass(type("Watched", (torch.Tensor,), {"__torch_function__": classmethod(note)}))
+    filters = [lattice_filter(image.flatten(2) / 20)]
+    with watching:
+        apply_filters(torch.ones(base.shape), filters, base=base)
+    seen += [event.name for event in getattr(watching, "function_events", ())]
+    assert {"crflayers.message.default", "crflayers::message"} & set(seen)
+
+
+def test_memory_is_reused_only_once_no_view_of_it_is_left():
+    result = buffers.empty([300, 1001])
+    view, address = result[5], result.data_ptr()
+    del result
+    others = [buffers.empty([300, 1001]) for _ in range(40)]
+    assert address not in [other.data_ptr() for other in others]
+    del view
+    assert buffers.empty([300, 1001]).data_ptr() == address
 
 
 def test_calls_from_several_threads_agree():

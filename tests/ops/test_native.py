@@ -13,6 +13,7 @@ from crflayers.ops import native, reference
 from crflayers.ops.filters import apply_filters, grid_filter, lattice_filter
 from crflayers.ops.structures import PROJECTION, Message, Weighting
 from tests.helpers import all_close, close, outputs_and_gradients, random_input, scene, wide_kernels
+from tests.ops.adjoints import compare_filter_adjoint
 from tests.ops.rows import compare_gather_and_scatter, random_logits
 
 seeds = st.integers(0, 2**31)
@@ -53,6 +54,23 @@ def test_lattices_are_identical(seed, dims, points, spread, masked):
     for name in ("vertices", "ranks", "neighbours", *(["sources", "offsets"] if len(found.source_weights) else [])):
         assert torch.equal(getattr(found, name), getattr(expected, name)), name
     close(found.weights, expected.weights, 1e-6)
+
+
+@given(seeds, st.sampled_from([2, 5, 7]), st.sampled_from([1, 13, 33_000]), extremes, st.booleans())
+def test_bounds_pass_over_features_that_are_masked_or_not_finite(seed, dims, points, value, masked):
+    torch.manual_seed(seed)
+    features, mask = 5 + torch.rand(2, dims, points), torch.ones(2, points, dtype=torch.bool)
+    features[1, seed % dims, -1], mask[1, -1] = value, not masked
+
+    def vertices(backend):
+        try:
+            return backend.build_lattice(features, mask).vertices.tolist()
+        except ValueError as error:
+            return str(error)
+
+    found = vertices(native)
+    assert isinstance(found, str) == (1e6 < abs(value) < math.inf and not masked)
+    assert found == vertices(reference)
 
 
 @given(seeds, channels, shapes, st.sampled_from([1, 3, 5]), st.sampled_from([0.2, 2.0]))
@@ -114,6 +132,13 @@ def test_gradients_that_are_mostly_zero(seed, count, shape, share):
         return few * (permutohedral_filter(values, features) + gaussian_filter(values, sigmas))
 
     all_close(*on_both(lambda: with_gradients(filtered, values, 4 * features, sigmas)), 2e-3)
+
+
+@given(seeds, channels, shapes, st.sampled_from([0.004, 0.1, 1]), st.data())
+@pytest.mark.parametrize("kind", ["lattice", "grid"])
+def test_the_adjoint_of_a_filter_that_learns_equals_autograd(kind, seed, count, shape, share, data):
+    torch.manual_seed(seed)
+    compare_filter_adjoint(native, kind, count, shape, share, lambda options: data.draw(st.sampled_from(options)))
 
 
 def test_a_lattice_of_many_stretches_and_long_keys():

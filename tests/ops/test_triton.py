@@ -22,6 +22,7 @@ from crflayers import (
 )
 from crflayers.ops import backends, reference
 from tests.helpers import all_close, close, outputs_and_gradients, python, random_input
+from tests.ops.adjoints import compare_filter_adjoint
 from tests.ops.rows import compare_gather_and_scatter, random_logits
 
 pytest.importorskip("triton")
@@ -62,6 +63,13 @@ def test_gather_and_scatter(seed):
     choose = random.Random(seed).choice
     logits, *flags = random_logits(choose([2, 21]), choose([(37,), (5, 9), (3, 4, 3)]), choose, DEVICE)
     compare_gather_and_scatter(backend, (logits._replace(kept=None, rest_temperature=0), *flags))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["lattice", "grid"])
+def test_the_adjoint_of_a_filter_that_learns_equals_autograd(kind, seed):
+    with torch.device(DEVICE):
+        compare_filter_adjoint(backend, kind, 3, (3, 4), 0.7, lambda options: options[seed % len(options)])
 
 
 @pytest.mark.parametrize(("dims", "spread"), [(1, 2), (5, 1), (5, 100), (9, 1e4)])  # keys of 32, 64 and more bits
