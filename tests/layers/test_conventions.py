@@ -34,8 +34,8 @@ def test_opcheck_on_every_operator(device):
 
     calls = {}
     with Calls():
-        for solver in ("pgd", "l2fw"):
-            outputs_and_gradients(layer(solver).to(device), *random_input(device=device))
+        for solver, learn in (("pgd", "weights"), ("l2fw", "all")):
+            outputs_and_gradients(layer(solver, learn=learn).to(device), *random_input(device=device))
         layer().to(device).predict(*random_input(device=device))
     assert {op.name() for op in calls} == {
         name for name in torch._C._dispatch_get_all_op_names() if name.startswith("crflayers::")
