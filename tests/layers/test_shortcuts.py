@@ -8,7 +8,7 @@ from crflayers.io.settings import PRESETS
 from crflayers.layers.dense import layer as dense
 from crflayers.layers.dense import shortcuts
 from crflayers.ops import native
-from tests.helpers import all_close, outputs_and_gradients, random_input, scene, wide_kernels
+from tests.helpers import all_close, close, outputs_and_gradients, random_input, scene, wide_kernels
 
 
 def crowded_scene():
@@ -41,6 +41,23 @@ def test_shortcuts_stay_within_their_bound(preset, solver, selections):
     assert [count < 21 for count in selections] == [True]
     assert (short - full).abs().sum(1).mean() < (1e-6 if solver == "l2fw" else shortcuts.BUDGET)
     assert (short.argmax(1) == full.argmax(1)).float().mean() >= 0.9999
+
+
+@pytest.mark.parametrize(
+    ("solver", "compatibility", "channels"), [("mf", "potts", 1), ("efw", "diagonal", 2), ("mf", "full", 2)]
+)
+@torch.no_grad()
+def test_of_two_labels_only_the_second_receives_messages(solver, compatibility, channels, monkeypatch):
+    logits, image, _ = scene()
+    inputs = 0.2 * logits[:, :channels], image, torch.rand(1, 96, 96) > 0.2
+    inputs[0][0, 0, 5, 5] = -torch.inf
+    crf = DenseCRF(2, solver, compatibility=compatibility, compatibility_noise=0.3 * (compatibility != "potts"))
+    firsts, message = [], native.message
+    monkeypatch.setattr(native, "message", lambda m: firsts.append(m.of_lattice.mix) or message(m))
+    short = crf(*inputs)
+    assert [mix[:, 0].tolist() for mix in firsts[1:] if mix is not None] == [[0, 0]] * 5
+    crf.shortcuts = False
+    close(short, crf(*inputs), 1e-4)
 
 
 @pytest.mark.parametrize("skip", [True, False])

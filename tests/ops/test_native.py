@@ -11,7 +11,7 @@ from crflayers import DenseCRF, gaussian_filter, permutohedral_filter, project_s
 from crflayers.domains.chain import Chain
 from crflayers.ops import native, reference
 from crflayers.ops.filters import apply_filters, grid_filter, lattice_filter
-from crflayers.ops.structures import PROJECTION, Message, Weighting
+from crflayers.ops.structures import IDENTITY, PROJECTION, SOFTMAX, Message, Weighting
 from tests.helpers import all_close, close, outputs_and_gradients, random_input, scene, wide_kernels
 from tests.ops.adjoints import compare_filter_adjoint
 from tests.ops.rows import compare_gather_and_scatter, random_logits
@@ -120,6 +120,20 @@ def test_a_message_follows_from_the_last(seed, count, height, width, sigma, spre
             given.append(followed[-1].roll(1, 1) if step == 5 else followed[-1])
             followed.append(message(given[-1]))
     all_close(followed[1:], [message(x) for x in given])
+
+
+@given(seeds, shapes, st.sampled_from([IDENTITY, SOFTMAX, PROJECTION]), st.data())
+def test_a_message_to_the_second_of_two_labels(seed, shape, activation, data):
+    torch.manual_seed(seed)
+    points, normalization = math.prod(shape), data.draw(st.sampled_from(["symmetric", "row", "column"]))
+    (values, base), gain = torch.randn(2, 3, points, 2), data.draw(st.sampled_from([None, torch.tensor(0.7)]))
+    both = (
+        lattice_filter(3 * torch.rand(3, data.draw(st.sampled_from([2, 3, 5])), points), None, normalization),
+        grid_filter(3, shape, 0.5 + torch.rand(len(shape)), None, normalization),
+    )
+    filters = [f.mixed_by(torch.randn(2, 2) * torch.tensor([0, 1])) for f in both]
+    filters = data.draw(st.sampled_from([filters, filters[:1], filters[1:]]))
+    close(*on_both(lambda: apply_filters(values, filters, base=base, gain=gain, activation=activation)), 1e-4)
 
 
 @given(seeds, channels, shapes, st.sampled_from([0, 0.004, 0.1]))

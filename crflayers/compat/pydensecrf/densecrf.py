@@ -149,7 +149,7 @@ class DenseCRF:
             allowed = solver.shortcuts(logits.values) if iterations and start is None else None
             if allowed and self._is_bounded and shortcuts.are_worthwhile(logits):
                 logits = shortcuts.with_fewer_labels(logits, self._filters, allowed, _MEAN_ERROR, _WORST_ERROR)
-            problem = gather(logits, self._filters)
+            problem = gather(logits, shortcuts.one_sided(logits, self._filters, allowed) if allowed else self._filters)
             if start is not None:
                 problem.start_marginals = start
             outcome = outcome_of(iterate(problem, solver, iterations, scores_suffice=True))

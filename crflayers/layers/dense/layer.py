@@ -223,10 +223,12 @@ class DenseCRF(Module):
 
     def _solve(self, logits: Logits, guide: Guide, filters: list[Filter], cut_short: bool) -> tuple[Logits, Outcome]:
         allowed = self.solver.shortcuts(guide.like) if cut_short else None
-        if allowed and self.iterations and all(kernel.normalization in shortcuts.BOUNDED for kernel in self.kernels):
+        if allowed and self.iterations:
             tracked = (t for t in (logits.values, guide.image, *self.parameters()) if t is not None)
             exactly = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tracked)
-            logits = shortcuts.with_fewer_labels(logits, filters, allowed, 0 if exactly else shortcuts.BUDGET)
+            if all(kernel.normalization in shortcuts.BOUNDED for kernel in self.kernels):
+                logits = shortcuts.with_fewer_labels(logits, filters, allowed, 0 if exactly else shortcuts.BUDGET)
+            filters = filters if exactly else shortcuts.one_sided(logits, filters, allowed)
         problem = self._gather(logits, guide, filters)
         with following_changes(guide.like) if allowed and not self.recompute else nullcontext():
             state = iterate(

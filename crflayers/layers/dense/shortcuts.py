@@ -1,4 +1,4 @@
-"""Leaves out of inference the labels that cannot matter in an image.
+"""Leaves out of inference the labels that cannot matter in an image, or the first of only two.
 
 With a diagonal, non-negative compatibility, a label sends messages only to itself, and the best
 label never loses score. So a label whose probability stays below ε times the best label's gains at
@@ -15,6 +15,7 @@ import math
 from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
 from ...devices import has_values
 from ...ops import backends
@@ -40,6 +41,21 @@ def are_worthwhile(logits: Logits) -> bool:
 def _fast_width(columns: int) -> int:
     """Rows that fill whole vectors are faster than slightly shorter ones."""
     return next(width for width in (2, 4, 8, -(-columns // 4) * 4) if width >= columns)
+
+
+def one_sided(logits: Logits, filters: list[Filter], allowed: Shortcuts) -> list[Filter]:
+    """A softmax of two labels reads only the difference of their scores, so the second may receive all of that.
+
+    `native` then filters one channel instead of two. It follows a projection's changes only with the mixes as they are.
+    """
+    if allowed.are_exact or logits.values.shape[1] != 2:
+        return filters
+
+    def shifted(mix: Tensor) -> Tensor:
+        matrix = mix.diag() if mix.dim() == 1 else mix
+        return matrix - matrix[:, :1]
+
+    return [f if f.weighting.mix is None else f.mixed_by(shifted(f.weighting.mix)) for f in filters]
 
 
 @torch.no_grad()

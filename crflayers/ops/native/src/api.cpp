@@ -7,6 +7,7 @@
 #include "geometry.h"
 #include "link.h"
 #include "message.h"
+#include "pairs.h"
 #include "scatter.h"
 
 #if defined(__x86_64__)
@@ -88,7 +89,7 @@ EXPORT int crf_link_vertices(const Features* features, Lattice* lattice, u64* ke
 }
 
 EXPORT int crf_message(const Message* message, int threads) {
-  return guarded([&] { pass_message(*message, threads); });
+  return guarded([&] { (is_one_sided(*message) ? pass_one_sided_message : pass_message)(*message, threads); });
 }
 
 EXPORT int crf_follow_changes(const Message* message, const float* previous, int threads) {

@@ -78,14 +78,17 @@ template <class V, class T> INLINE void store_some(T* to, V v, i64 count) {
   std::memcpy(to, &copy, count * sizeof(T));
 }
 
-// As load and store, but two floats are held in a vector of four: compilers make slow code for vectors of two.
-template <int W> using Held = Vec<W == 2 ? 4 : W>;
+// As load and store, but one or two floats are held in a vector of four. Compilers make slow code for vectors of two,
+// and for masking a single float.
+template <int W> using Held = Vec<(W < 4 ? 4 : W)>;
 typedef double TwoPairs __attribute__((vector_size(16)));
 template <int W> INLINE Held<W> load_held(const float* from) {
   if constexpr (W == 2) {
     double pair;
     std::memcpy(&pair, from, sizeof pair);
     return bits_as<Held<W>>(TwoPairs{pair, 0});
+  } else if constexpr (W == 1) {
+    return Held<W>{*from};
   } else {
     return load<W>(from);
   }
@@ -93,6 +96,8 @@ template <int W> INLINE Held<W> load_held(const float* from) {
 template <int W> INLINE void store_held(float* to, Held<W> v) {
   if constexpr (W == 2)
     store(to, bits_as<TwoPairs>(v)[0]);
+  else if constexpr (W == 1)
+    *to = v[0];
   else
     store(to, v);
 }
