@@ -39,6 +39,8 @@ def compare_gather_and_scatter(backend, case):
     outcome = Outcome(moved if are_scores else project_simplex(moved), are_scores, skip)
     result = backend.scatter(logits, outcome, labels_last)
     same(result, reference.scatter(logits, outcome, False))
+    if hasattr(backend, "probabilities"):
+        same(backend.probabilities(logits, outcome), result.exp())
     best, labels = result.max(1)
     fair = best.isnan() | (logits.kept is None or torch.isin(labels, logits.kept))
     assert torch.equal(backend.scatter_labels(logits, outcome)[fair], labels.masked_fill(best.isnan(), -1)[fair])

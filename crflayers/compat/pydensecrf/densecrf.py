@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...domains.simplex import entropy
 from ...layers.dense import shortcuts
-from ...layers.dense.path import gather, outcome_of, scatter
+from ...layers.dense.path import gather, outcome_of, scatter_probabilities
 from ...ops.backends import following_changes, holding_scratch
 from ...ops.filters import Filter, check_lattice_size, lattice_filter
 from ...ops.forks import leave_lost_threads
@@ -153,7 +153,7 @@ class DenseCRF:
             if start is not None:
                 problem.start_marginals = start
             outcome = outcome_of(iterate(problem, solver, iterations, scores_suffice=True))
-            return scatter(logits, outcome, labels_last=True).exp_()[0, :, : self._points].numpy()
+            return scatter_probabilities(logits, outcome)[0, :, : self._points].numpy()
 
     def _padded(self, array: np.ndarray, sign: int = 1) -> Tensor:
         """(1, rows, points + extra) from (rows, points)."""

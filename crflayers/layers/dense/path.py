@@ -8,6 +8,7 @@ from torch import Tensor
 from ...energies.dense import DensePairwise
 from ...energies.problem import Problem
 from ...ops import rows
+from ...ops.backends import native_for
 from ...ops.definition import call
 from ...ops.filters import Filter
 from ...ops.structures import Logits, Outcome
@@ -54,6 +55,13 @@ def scatter(logits: Logits, outcome: Outcome, labels_last: bool = False) -> Tens
     """(B,C,N) log-probabilities; with `labels_last`, stored as rows."""
     result = call(rows.scatter, *logits, *outcome, labels_last)
     return result.mT if labels_last else result
+
+
+@torch.no_grad()
+def scatter_probabilities(logits: Logits, outcome: Outcome) -> Tensor:
+    """(B,C,N), stored as rows."""
+    native = native_for(logits.values)
+    return scatter(logits, outcome, True).exp_() if native is None else native.probabilities(logits, outcome)
 
 
 @torch.no_grad()

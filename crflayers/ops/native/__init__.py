@@ -172,6 +172,13 @@ def scatter(logits: Logits, outcome: Outcome, labels_last: bool) -> Tensor:
     return out
 
 
+def probabilities(logits: Logits, outcome: Outcome) -> Tensor:
+    """The exponential of `scatter`, stored as rows. It has no twin."""
+    at, out = Addresses(), _empty_planes(logits, True)
+    c.call("crf_probabilities", at.logits(logits), at.outcome(logits, outcome), at.planes(out, out.shape))
+    return out
+
+
 def scatter_adjoint(logits: Logits, outcome: Outcome, gradient: Tensor) -> tuple[Tensor, Tensor]:
     at, planes, rows = Addresses(), logits.planes_shape(), logits.rows_shape()
     described = at.logits(logits)

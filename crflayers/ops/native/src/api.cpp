@@ -129,7 +129,11 @@ EXPORT int crf_gather_adjoint(const Logits* logits, const float* of_scores, cons
 }
 
 EXPORT int crf_scatter(const Logits* logits, const Outcome* outcome, int labels_last, float* out, int threads) {
-  return guarded([&] { scatter(*logits, *outcome, labels_last, threads, out); });
+  return guarded([&] { scatter(*logits, *outcome, labels_last, true, threads, out); });
+}
+
+EXPORT int crf_probabilities(const Logits* logits, const Outcome* outcome, float* out, int threads) {
+  return guarded([&] { scatter(*logits, *outcome, true, false, threads, out); });
 }
 
 EXPORT int crf_scatter_adjoint(const Logits* logits, const Outcome* outcome, const float* gradient, int labels_last,

@@ -69,7 +69,8 @@ struct Posterior {
   }
 };
 
-inline void scatter(const Logits& logits, const Outcome& outcome, bool labels_last, int threads, float* out) {
+inline void scatter(const Logits& logits, const Outcome& outcome, bool labels_last, bool in_logs, int threads,
+                    float* out) {
   const LogitBlocks blocks(logits);
   const std::vector<i64> column_of = logits.columns_of_labels();
   blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
@@ -79,6 +80,7 @@ inline void scatter(const Logits& logits, const Outcome& outcome, bool labels_la
       const Column in = planes.column(p);
       const Posterior posterior(logits, outcome, block, p, in, rows.column(p));
       posterior.write(column_of.data(), block.ahead(out, in.labels, labels_last, p));
+      for (i64 l = 0; !in_logs && l < in.labels; ++l) in.set(l, exp_negative(in[l]));
     }
     block.write(planes, labels_last, out);
   });
