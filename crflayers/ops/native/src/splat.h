@@ -18,7 +18,7 @@ template <class P> INLINE void prefetch_row(const float* row, const P& panel) {
 template <bool WEIGHTED>
 void sum_sources(const Lattice& lattice, const float* rows, const float* scale, i64 channels, i64 begin, i64 end,
                  float* out) {
-  constexpr i64 AHEAD = 24;
+  constexpr i64 AHEAD = 64;
   const i64 first = lattice.offsets[begin], stop = lattice.offsets[end];
   const i64 last_source = lattice.offsets[lattice.vertex_count] - 1;
   const i32* sources = WEIGHTED ? lattice.sources : lattice.copies_by_vertex();
