@@ -131,7 +131,8 @@ def test_a_message_to_the_second_of_two_labels(seed, shape, activation, data):
         lattice_filter(3 * torch.rand(3, data.draw(st.sampled_from([2, 3, 5])), points), None, normalization),
         grid_filter(3, shape, 0.5 + torch.rand(len(shape)), None, normalization),
     )
-    filters = [f.mixed_by(torch.randn(2, 2) * torch.tensor([0, 1])) for f in both]
+    zeros = st.sampled_from([[[0, 1], [0, 1]]] * 5 + [[[1, 1], [0, 1]], [[0, 1], [1, 1]]])  # and near misses
+    filters = [f.mixed_by(torch.randn(2, 2) * torch.tensor(data.draw(zeros))) for f in both]
     filters = data.draw(st.sampled_from([filters, filters[:1], filters[1:]]))
     close(*on_both(lambda: apply_filters(values, filters, base=base, gain=gain, activation=activation)), 1e-4)
 
