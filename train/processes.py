@@ -32,6 +32,15 @@ def say(text: str) -> None:
         print(text, flush=True)
 
 
+def _end_group() -> None:
+    """In torch 2.6 a group holds the GIL while it waits for gloo's threads, which may need the GIL to free a tensor.
+    Its back end waits without the GIL, and so has to go last."""
+    group: Any = distributed.group.WORLD
+    backend = group._get_backend(torch.device("cpu")) if distributed.get_backend() == "gloo" else None
+    distributed.destroy_process_group()
+    del group, backend
+
+
 @contextmanager
 def launching(strategy: Any) -> Iterator[None]:
     """Lightning leaves the process group open, and variables that make it think the processes are there already."""
@@ -45,7 +54,7 @@ def launching(strategy: Any) -> Iterator[None]:
     try:
         yield
         if distributed.is_initialized():
-            distributed.destroy_process_group()
+            _end_group()
         for helper in getattr(strategy.launcher, "procs", ()):
             helper.wait()
     finally:

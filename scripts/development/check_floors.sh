@@ -8,6 +8,7 @@ set -euo pipefail
 cd "$(dirname "$0")/../.."
 FLOORS=${FLOORS:-$PWD/.floors}
 TRITONS=${TRITONS:-3.2 3.3 3.4 3.5 3.6 3.7 3.8}
+export TRITON_HIP_LLD_PATH=${TRITON_HIP_LLD_PATH:-$(command -v ld.lld-19 ld.lld | head -1)}
 unset PYTHONDONTWRITEBYTECODE
 
 # From a copy, since an editable install compiles beside the sources.
@@ -25,7 +26,6 @@ for stage in ${*:-tests tritons}; do
   case $stage in
     tests) pytest --quiet --numprocesses "${JOBS:-2}" --dist worksteal || failed+=(tests) ;;
     tritons)
-      export TRITON_HIP_LLD_PATH=${TRITON_HIP_LLD_PATH:-$(command -v ld.lld-19 ld.lld | head -1)}
       for version in $TRITONS; do
         folder=$FLOORS/triton-$version
         [ -d "$folder" ] || pip install --quiet --no-compile --no-deps --target "$folder" "triton==$version.*"

@@ -99,3 +99,22 @@ def test_two_processes_predict_every_image_and_report_a_bad_one(cli, voc, tmp_pa
         {path.name: np.array(Image.open(path)) for path in Path(run, "masks").iterdir()} for run in ("one", "two")
     )
     np.testing.assert_equal(two, one)
+
+
+ENDS_AMID_A_COLLECTIVE = """
+import faulthandler, sys, torch
+from types import SimpleNamespace
+from torch import distributed
+from crflayers.train.processes import launching
+
+faulthandler.dump_traceback_later(60, exit=True)
+sys.setswitchinterval(100)
+with launching(SimpleNamespace(cluster_environment=SimpleNamespace(creates_processes_externally=False), launcher=None)):
+    distributed.init_process_group("gloo", store=distributed.HashStore(), rank=0, world_size=1)
+    distributed.all_gather([torch.empty(30_000_000)], torch.ones(30_000_000), async_op=True)
+"""
+
+
+def test_a_job_ends_while_a_thread_of_gloo_still_holds_tensors():
+    result = python("-c", ENDS_AMID_A_COLLECTIVE)
+    assert result.returncode == 0, result.stderr
