@@ -52,10 +52,10 @@ def test_of_two_labels_only_the_second_receives_messages(solver, compatibility, 
     inputs = 0.2 * logits[:, :channels], image, torch.rand(1, 96, 96) > 0.2
     inputs[0][0, 0, 5, 5] = -torch.inf
     crf = DenseCRF(2, solver, compatibility=compatibility, compatibility_noise=0.3 * (compatibility != "potts"))
-    firsts, message = [], native.message
-    monkeypatch.setattr(native, "message", lambda m: firsts.append(m.of_lattice.mix) or message(m))
+    mixes, message = [], native.message
+    monkeypatch.setattr(native, "message", lambda m: mixes.append(m.of_lattice.mix) or message(m))
     short = crf(*inputs)
-    assert [mix[:, 0].tolist() for mix in firsts[1:] if mix is not None] == [[0, 0]] * 5
+    assert [mix[:, 0].tolist() for mix in mixes if mix is not None] == [[0, 0]] * 5
     crf.shortcuts = False
     close(short, crf(*inputs), 1e-4)
 

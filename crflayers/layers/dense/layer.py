@@ -48,7 +48,7 @@ class DenseCRF(Module):
             By default 255 for uint8, 65535 for uint16 and 1 for floats.
         terms: more energies of the marginals; see `crflayers.energies`.
         recompute: keep O(log iterations) tensors for the backward pass, and repeat steps instead.
-        shortcuts: leave out labels that cannot matter; docs/performance.md bounds the error.
+        shortcuts: leave out labels and work that cannot matter; docs/performance.md bounds the error.
         upsample: "bilinear", or "bilinear_aligned" for align_corners=True, to take logits smaller than the image.
         compatibility_noise: the scale of the noise that is added to that start.
     """
