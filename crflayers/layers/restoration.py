@@ -8,6 +8,7 @@ over-relaxation on that bound. The defaults suit noise of standard deviation abo
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from torch.nn.functional import pad
 
 from ..ops.functional import working_dtype
 from ..parameters import Device, Module, Positive, as_count
-from ..solvers.recomputation import can_recompute, halved
+from ..solvers.recomputation import can_recompute, checkpointed, halved, replayed
 
 _OVER_RELAXATION = 1.7
 
@@ -33,6 +34,13 @@ class _Restoration(Module):
 
     def coupling(self, squares: Tensor, progress: float) -> Tensor:
         """w for squared differences, as the schedule goes from 0 to 1."""
+        return self._coupling(squares, progress, *self._values(squares))
+
+    def _values(self, like: Tensor) -> tuple[Tensor, ...]:
+        """Of the prior's parameters."""
+        raise NotImplementedError
+
+    def _coupling(self, squares: Tensor, progress: float, *values: Tensor) -> Tensor:
         raise NotImplementedError
 
     def forward(self, signal: Tensor) -> Tensor:
@@ -46,22 +54,27 @@ class _Restoration(Module):
             )
         data = signal.to(working_dtype(signal)) / self.scale
         block = 1 if can_recompute() else self.iterations
-        f, _ = halved(self, self._sweeps, block, (data, data), 0, self.iterations)
+        # A subclass's own coupling may read any tensor, which only a graph can follow.
+        values = self._values(data) if type(self).coupling is _Restoration.coupling else ()
+        by = replayed if values else checkpointed
+        f, *_ = halved(self, self._sweeps, block, (data, data, *values), 0, self.iterations, by)
         return (f * self.scale).to(signal.dtype)
 
-    def _sweeps(self, state: tuple, begin: int, end: int) -> tuple[Tensor, Tensor]:
-        f, data = state
+    def _sweeps(self, state: tuple, begin: int, end: int) -> tuple:
+        f, data, *values = state
+        coupling: Callable[..., Tensor] = self._coupling if values else self.coupling
         indices = torch.meshgrid(*(torch.arange(size, device=f.device) for size in f.shape[2:]), indexing="ij")
         red = torch.stack(indices).sum(0) % 2 == 0
         axes = range(2, f.dim())
         for step in range(begin, end):
-            weights = [self.coupling(f.diff(dim=axis).square(), step / max(self.iterations - 1, 1)) for axis in axes]
+            progress = step / max(self.iterations - 1, 1)
+            weights = [coupling(f.diff(dim=axis).square(), progress, *values) for axis in axes]
             stiffness = 1 + sum(_between(w, a, 0, 1) + _between(w, a, 1, 0) for w, a in zip(weights, axes, strict=True))
             for colour in (red, ~red):
                 flows = [w * f.diff(dim=axis) for w, axis in zip(weights, axes, strict=True)]
                 pull = sum(_between(q, a, 0, 1) - _between(q, a, 1, 0) for q, a in zip(flows, axes, strict=True))
                 f = f + _OVER_RELAXATION * colour * (data - f + pull) / stiffness
-        return f, data
+        return f, data, *values
 
 
 def _geometric(first: float, last: float, progress: float) -> float:
@@ -97,9 +110,12 @@ class PiecewiseConstantMFA(_Restoration):
         self.strength, self.temperatures = Positive(strength, "strength").requires_grad_(), _temperatures(hot, cold)
         self._place(device, dtype)
 
-    def coupling(self, squares: Tensor, progress: float) -> Tensor:
-        temperature = _geometric(*self.temperatures, progress)
-        height = self.strength(squares) / math.sqrt(2 * math.pi * temperature)
+    def _values(self, like: Tensor) -> tuple[Tensor, ...]:
+        return (self.strength(like),)
+
+    def _coupling(self, squares: Tensor, progress: float, *values: Tensor) -> Tensor:
+        (strength,), temperature = values, _geometric(*self.temperatures, progress)
+        height = strength / math.sqrt(2 * math.pi * temperature)
         return height / (2 * temperature) * (squares / (-2 * temperature)).exp()
 
 
@@ -110,6 +126,9 @@ class _Membrane(_Restoration):
         super().__init__(iterations, scale)
         self.smoothness = Positive(smoothness, "smoothness").requires_grad_()
         self.edge_cost = Positive(edge_cost, "edge_cost").requires_grad_()
+
+    def _values(self, like: Tensor) -> tuple[Tensor, ...]:
+        return self.smoothness(like), self.edge_cost(like)
 
 
 class WeakMembraneMFA(_Membrane):
@@ -138,17 +157,18 @@ class WeakMembraneMFA(_Membrane):
         self.temperatures = _temperatures(hot, cold)
         self._place(device, dtype)
 
-    def _edge_probability(self, squares: Tensor, progress: float) -> Tensor:
-        excess = self.smoothness(squares).square() * squares / self.edge_cost(squares) - 1
+    def _edge_probability(self, squares: Tensor, progress: float, smoothness: Tensor, edge_cost: Tensor) -> Tensor:
+        excess = smoothness.square() * squares / edge_cost - 1
         return (excess / _geometric(*self.temperatures, progress)).sigmoid()
 
-    def coupling(self, squares: Tensor, progress: float) -> Tensor:
-        return self.smoothness(squares).square() * (1 - self._edge_probability(squares, progress))
+    def _coupling(self, squares: Tensor, progress: float, *values: Tensor) -> Tensor:
+        smoothness, edge_cost = values
+        return smoothness.square() * (1 - self._edge_probability(squares, progress, smoothness, edge_cost))
 
     def edges(self, restored: Tensor) -> Tensor:
         """(B,C,axes,*spatial): the probability of an edge between each sample and the next along each axis."""
-        axes = range(2, restored.dim())
-        found = [self._edge_probability((restored.diff(dim=axis) / self.scale).square(), 1) for axis in axes]
+        axes, values = range(2, restored.dim()), self._values(restored)
+        found = [self._edge_probability((restored.diff(dim=axis) / self.scale).square(), 1, *values) for axis in axes]
         return torch.stack([_between(edges, axis, 0, 1) for edges, axis in zip(found, axes, strict=True)], dim=2)
 
 
@@ -182,8 +202,9 @@ class GNC(_Membrane):
         self.final_p = final_p
         self._place(device, dtype)
 
-    def coupling(self, squares: Tensor, progress: float) -> Tensor:
-        stiffness, alpha = self.smoothness(squares).square(), self.edge_cost(squares)
+    def _coupling(self, squares: Tensor, progress: float, *values: Tensor) -> Tensor:
+        smoothness, alpha = values
+        stiffness = smoothness.square()
         c = 1 / (2 * (squares.dim() - 2) * _geometric(1, self.final_p, progress))
         r = (alpha * (2 / c + 1 / stiffness)).sqrt()
         q = alpha / (stiffness * r)

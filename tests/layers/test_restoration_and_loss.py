@@ -107,6 +107,48 @@ def test_a_plain_call_keeps_few_signal_sized_tensors(kind):
     assert 0 < len(kept) < 50
 
 
+def test_the_graph_hardly_grows_with_the_sweeps():
+    """Its small nodes would split the heap's free blocks, so that each sweep took new memory."""
+
+    def nodes(iterations):
+        seen, waiting = set(), [GNC(iterations=iterations)(torch.randn(1, 1, 5, 6)).grad_fn]
+        while waiting:
+            if (node := waiting.pop()) is not None and node not in seen:
+                seen.add(node)
+                waiting += [earlier for earlier, _ in node.next_functions]
+        return len(seen)
+
+    assert nodes(100) < nodes(2) + 20
+
+
+def test_tensors_that_are_no_parameters_get_their_gradient():
+    """As in a replica of DataParallel, or in a subclass with a coupling of its own."""
+    signal, plain, replica = torch.randn(1, 1, 5, 6), *(PiecewiseConstantMFA(iterations=9) for _ in range(2))
+    outside = torch.zeros((), requires_grad=True)
+    del replica.strength.log_scale
+    replica.strength.log_scale = outside
+
+    class Stronger(PiecewiseConstantMFA):
+        def coupling(self, squares, progress):
+            return outside.exp() * super().coupling(squares, progress)
+
+    expected = torch.autograd.grad(plain(signal).square().sum(), plain.strength.log_scale)[0]
+    for layer in (replica, Stronger(iterations=9)):
+        close(torch.autograd.grad(layer(signal).square().sum(), outside)[0], expected)
+
+
+def test_repeated_sweeps_have_second_and_forward_derivatives():
+    layer, signal = WeakMembraneMFA(iterations=5).double(), torch.randn(1, 1, 3, 4).double().requires_grad_()
+    names = [name for name, _ in layer.named_parameters()]
+
+    def restored(signal, *parameters):
+        return torch.func.functional_call(layer, dict(zip(names, parameters, strict=True)), signal)
+
+    leaves = signal, *(p.detach().clone().requires_grad_() for p in layer.parameters())
+    assert torch.autograd.gradcheck(restored, leaves, check_forward_ad=True, fast_mode=True)
+    assert torch.autograd.gradgradcheck(restored, leaves, fast_mode=True)
+
+
 def test_a_nan_in_the_image_is_a_nan_loss():
     logits, image = random_input()
     image[0, 0, 0, 0] = torch.nan
