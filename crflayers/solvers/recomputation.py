@@ -15,9 +15,10 @@ Steps = Callable[[tuple, int, int], tuple]
 
 
 def can_recompute() -> bool:
-    """Not under torch.compile, which chooses for itself, nor under torch.func, which cannot."""
-    is_transformed = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-    return torch.is_grad_enabled() and not is_transformed and not torch.jit.is_tracing()
+    """Not under torch.compile, which chooses for itself, nor under torch.func or in forward mode, which cannot."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing():
+        return False
+    return torch.is_grad_enabled() and getattr(forward_ad, "_current_level", -1) < 0
 
 
 class _Caller(nn.Module):
@@ -86,8 +87,6 @@ def replayed(owner: nn.Module, steps: Steps, state: tuple, begin: int, end: int)
 
     The small nodes of such a graph split the heap's free blocks, so that every step takes new memory.
     """
-    if getattr(forward_ad, "_current_level", 0) >= 0:  # _Replay has no forward-mode derivative
-        return checkpointed(owner, steps, state, begin, end)
     return _Replay.apply(lambda *tensors: steps(tensors, begin, end), _watching(_tensors_of(owner)), *state)
 
 

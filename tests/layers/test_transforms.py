@@ -91,8 +91,7 @@ def test_every_transform_is_right_or_raises(transform):
             continue
         assert found == pytest.approx(((f(x + 1e-6 * v) - f(x - 1e-6 * v)) / 2e-6).item(), rel=1e-4, abs=1e-6), name
         answered.add(name)
-    # The checkpoints of torch 2.6 refuse forward mode.
-    assert ("chain" if transform == "forward_ad" and torch.__version__ < "2.7" else "restoration") in answered
+    assert "restoration" in answered
 
 
 def test_forward_mode_says_why_it_fails_and_spares_constants():
