@@ -54,8 +54,9 @@ class _Restoration(Module):
             )
         data = signal.to(working_dtype(signal)) / self.scale
         block = 1 if can_recompute() else self.iterations
-        # A subclass's own coupling may read any tensor, which only a graph can follow.
-        values = self._values(data) if type(self).coupling is _Restoration.coupling else ()
+        # A user's own coupling may read any tensor, which only a graph can follow.
+        is_built_in = type(self).coupling is _Restoration.coupling and "coupling" not in self.__dict__
+        values = self._values(data) if is_built_in else ()
         by = replayed if values else checkpointed
         f, *_ = halved(self, self._sweeps, block, (data, data, *values), 0, self.iterations, by)
         return (f * self.scale).to(signal.dtype)

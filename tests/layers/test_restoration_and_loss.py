@@ -137,6 +137,12 @@ def test_tensors_that_are_no_parameters_get_their_gradient():
         close(torch.autograd.grad(layer(signal).square().sum(), outside)[0], expected)
 
 
+def test_a_coupling_set_on_the_layer_itself_is_used():
+    layer, signal = GNC(iterations=5), torch.randn(1, 1, 5, 6)
+    layer.coupling = lambda squares, progress: torch.zeros_like(squares)
+    close(layer(signal), signal)
+
+
 def test_repeated_sweeps_have_second_and_forward_derivatives():
     layer, signal = WeakMembraneMFA(iterations=5).double(), torch.randn(1, 1, 3, 4).double().requires_grad_()
     names = [name for name, _ in layer.named_parameters()]
