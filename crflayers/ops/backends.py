@@ -95,11 +95,18 @@ def run(function: str, like: Tensor, *arguments: Any) -> Any:
         return run(function, like, *arguments)
 
 
+def is_transformed() -> bool:
+    """Whether torch's code is being compiled, traced, or run under torch.func or in forward mode."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active():
+        return True
+    return getattr(forward_ad, "_current_level", 0) >= 0
+
+
 def native_for(like: Tensor) -> ModuleType | None:
     """For kernels that are no operators, and which nothing that traces or transforms torch's code can follow."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active():
+    if is_transformed():
         return None
-    is_plain = type(like) in (Tensor, torch.nn.Parameter) and getattr(forward_ad, "_current_level", 0) < 0
+    is_plain = type(like) in (Tensor, torch.nn.Parameter)
     is_wanted = (_override() or os.environ.get("CRFLAYERS_BACKEND") or "native") == "native"
     backend = load("native") if is_plain and is_wanted and like.is_cpu and like.dtype == torch.float32 else None
     return None if isinstance(backend, str) else backend

@@ -6,9 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
 from torch.func import functional_call
 from torch.utils.checkpoint import checkpoint
+
+from ..ops.backends import is_transformed
 
 Steps = Callable[[tuple, int, int], tuple]
 """From a tuple of tensors, the first step and the last plus one, to the next such tuple."""
@@ -16,9 +17,7 @@ Steps = Callable[[tuple, int, int], tuple]
 
 def can_recompute() -> bool:
     """Not under torch.compile, which chooses for itself, nor under torch.func or in forward mode, which cannot."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing():
-        return False
-    return torch.is_grad_enabled() and getattr(forward_ad, "_current_level", -1) < 0
+    return torch.is_grad_enabled() and not is_transformed()
 
 
 class _Caller(nn.Module):
