@@ -1,6 +1,7 @@
 """What a release offers, and what it stores. `python -m tests.promises.record FOLDER` writes that down.
 
-released/ was written with commit 8823798 on the path. A later release adds a folder; none is ever rewritten.
+released/ was written with commit 8823798 on the path, and released_0_2/ with e2004d7. A later release adds a folder;
+none is ever rewritten.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from crflayers.solvers.registry import SOLVERS
 
 PACKAGES = ("", ".solvers", ".energies", ".ops")
 STAND_IN = [f"crflayers.compat.pydensecrf.{name}" for name in ("densecrf", "eigen", "utils")]
+STAND_IN += ["crflayers.compat.torchcrf"]
 ON_CHAINS = {"forbidden": torch.eye(3).bool(), "terms": [energies.NearestWord([[0, 1, 2, 0, 1]])]}
 
 
@@ -89,6 +91,9 @@ def modules():
         "default": (crflayers.DenseCRF(3), dense),
         "learning all": (crflayers.DenseCRF(3, "efw", 3, kernels, compatibility="full", learn="all"), dense),
         "with terms": (crflayers.DenseCRF(3, "prox_adam", 3, terms=terms, learn="all"), dense),
+        "matrix weights": (crflayers.DenseCRF(3, "mf", 2, [crflayers.SpatialKernel(1, torch.eye(3))]), dense),
+        "upsampling": (crflayers.DenseCRF(3, upsample="bilinear_aligned"), [(1, 3, 2, 3), dense[1]]),
+        "tag rules": (crflayers.ChainCRF.from_tag_names(["O", "B-A", "I-A"]), chain),
         "loss": (crflayers.DenseCRFLoss(), dense),
         "chain": (crflayers.ChainCRF(3, **ON_CHAINS), chain),
         **{kind: (getattr(crflayers, kind)(iterations=5), chain) for kind in ("GNC", "WeakMembraneMFA")},

@@ -12,19 +12,20 @@ from crflayers._moved import MOVED
 from tests.helpers import close
 from tests.promises import record
 
-RELEASED = Path(__file__).parent / "released"
-LISTING = json.loads((RELEASED / "interface.json").read_text())
-STORED = torch.load(RELEASED / "states.pt", weights_only=True)
-FLAGS, KEYS = LISTING.pop("flags"), LISTING.pop("config keys")
+HERE, RELEASES = Path(__file__).parent, ("released", "released_0_2")
+LISTINGS = {release: json.loads((HERE / release / "interface.json").read_text()) for release in RELEASES}
+STORED = {release: torch.load(HERE / release / "states.pt", weights_only=True) for release in RELEASES}
+FLAGS, KEYS = ([one for listing in LISTINGS.values() for one in listing.pop(key)] for key in ("flags", "config keys"))
 ENUMS = "KernelType", "NormalizationType"  # whose signature is Python's, and differs between its versions
-CORRECTED = {("crflayers.refine", "confidence")}  # its default left hard masks as they were
+CORRECTED = {("released", "crflayers.refine", "confidence")}  # its default left hard masks as they were
 
 
-def test_names_arguments_and_defaults():
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_arguments_and_defaults(release):
     now, broken = record.names(), []
-    for name, arguments in LISTING.items():
+    for name, arguments in LISTINGS[release].items():
         arguments = [] if name.endswith(ENUMS) else arguments
-        kept = [argument for argument in arguments if (name, argument[0]) not in CORRECTED]
+        kept = [argument for argument in arguments if (release, name, argument[0]) not in CORRECTED]
         current = now.get(name, [["missing", True, "required"]])
         positional = [[argument[0] for argument in listed if argument[1]] for listed in (arguments, current)]
         defaults = {argument: default for argument, _, default in current}
@@ -42,17 +43,18 @@ def test_flags_and_config_keys():
     assert set(KEYS) - set(record.config_keys()) == set()
 
 
-@pytest.mark.parametrize("name", STORED)
+@pytest.mark.parametrize(("release", "name"), [(release, name) for release in RELEASES for name in STORED[release]])
 @torch.no_grad()
-def test_stored_values_give_the_stored_outputs(name):
-    state, inputs, output = STORED[name]
-    module = DenseCRF.from_file(RELEASED / name, 3) if name == "crf.json" else record.modules()[name][0]
+def test_stored_values_give_the_stored_outputs(release, name):
+    state, inputs, output = STORED[release][name]
+    module = DenseCRF.from_file(HERE / release / name, 3) if name == "crf.json" else record.modules()[name][0]
     if state:
         module.load_state_dict(state)
     close(module(*inputs), output, 1e-4)
 
 
-def test_a_whole_pickled_layer_loads_from_the_modules_that_moved():
-    _, inputs, output = STORED["learning all"]
-    close(torch.load(RELEASED / "whole.pt", weights_only=False)(*inputs), output, 1e-4)
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_whole_pickled_layer_loads_from_the_modules_that_moved(release):
+    _, inputs, output = STORED[release]["learning all"]
+    close(torch.load(HERE / release / "whole.pt", weights_only=False)(*inputs), output, 1e-4)
     assert all(importlib.import_module(old) is importlib.import_module(new) for old, new in MOVED.items())

@@ -16,7 +16,7 @@ from tests.train.runs import LAST, checkpoint, logged, refused, same_weights, sc
 from tests.train.tiny import TINY
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-RELEASED = Path(__file__).parents[1] / "promises" / "released"
+PROMISES = Path(__file__).parents[1] / "promises"
 # Three steps an epoch, with every kind of randomness.
 SHORT = (
     *TINY,
@@ -184,9 +184,10 @@ def test_a_checkpoint_cannot_name_code_to_run(cli, planted):
     assert not Path("code ran").exists()
 
 
-def test_checkpoints_of_the_first_release_open_whole(cli):
+@pytest.mark.parametrize("release", ["released", "released_0_2"])
+def test_checkpoints_of_earlier_releases_open_whole(cli, release):
     """They come from a run of three steps an epoch, killed in its sixth step."""
-    shutil.copytree(RELEASED, "run/checkpoints")
+    shutil.copytree(PROMISES / release, "run/checkpoints")
     old, best = checkpoint(), checkpoint("run/checkpoints/best.ckpt")
     assert torch.equal(
         DenseCRF.from_checkpoint(LAST).compatibility.affinity, old["state_dict"]["crf.compatibility.affinity"]
