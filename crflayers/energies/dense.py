@@ -1,45 +1,95 @@
-"""The dense Gaussian pairwise term."""
+"""The dense pairwise term."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..domains.simplex import activated
 from ..ops.filters import Filter, apply_filters
+from ..ops.operator import Operator
+from ..ops.reference.filtering import mixed
+from ..ops.structures import IDENTITY
 from .base import QuadraticTerm, gershgorin
 
 
-class DensePairwise(QuadraticTerm):
-    """−½ Σₖ ⟨x, Fₖ x Wₖ⟩ over filters Fₖ, each mixed by the affinity Wₖ between labels.
+class Coupling(NamedTuple):
+    """An operator between points, and the affinity between labels that goes with it."""
 
-    The sum includes each point's pair with itself. The lattice is not quite symmetric, and
-    `gradient` applies it as it is, like every implementation of mean field: the exact gradient of
+    operator: Operator
+    mix: Tensor  # (L,) for a diagonal matrix, or (L,L)
+
+
+class DensePairwise(QuadraticTerm):
+    """−½ Σₖ ⟨x, Fₖ x Wₖ⟩ over one call's operators Fₖ, each mixed by the affinity Wₖ between labels.
+
+    Filters run as one fused operator, and the others' results are added. An operator need not be symmetric, and the
+    lattice is not quite. `gradient` applies it as it is, like every implementation of mean field: the exact gradient of
     `value` would cost twice as much. Line searches and eigenvalues do account for the asymmetry.
+
+    Args:
+        mask: (B,N), true for real points. Filters know it already.
+        history: the native back end's, if every call of `respond` differs from the last in its marginals alone.
     """
 
-    def __init__(self, filters: Sequence[Filter], normalized: bool) -> None:
-        self.filters, self.normalized = filters, normalized
+    def __init__(self, couplings: Sequence[Coupling], mask: Tensor | None = None, history: Any = None) -> None:
+        self.couplings, self.mask, self.history = couplings, mask, history
 
-    def _mixes(self) -> list[Tensor]:
-        return [f.weighting.mix for f in self.filters if f.weighting.mix is not None]
+    def _real(self, rows: Tensor) -> Tensor:
+        return rows if self.mask is None else rows.where(self.mask[..., None], 0)
 
-    def _scaled(self, factor: Tensor | float) -> list[Filter]:
-        return [f.mixed_by(mix * factor) for f, mix in zip(self.filters, self._mixes(), strict=True)]
+    def _added(self, coupling: Coupling, x: Tensor, transposed: bool) -> Tensor:
+        operator, mix = coupling
+        result = operator.adjoint(self._real(x)) if transposed else operator.apply(self._real(x))
+        if result.shape != x.shape:
+            raise ValueError(f"{type(operator).__name__} turned values {tuple(x.shape)} into {tuple(result.shape)}")
+        return mixed(self._real(result.to(x.dtype)), mix.T if transposed and mix.dim() == 2 else mix)
+
+    def _messages(
+        self,
+        x: Tensor,
+        factor: Tensor | float | None,
+        base: Tensor | None = None,
+        gain: Tensor | None = None,
+        activation: int = IDENTITY,
+        transposed: bool = False,
+        history: Any = None,
+    ) -> Tensor:
+        """activation(gain · base + factor · Σₖ Fₖ x Wₖ)."""
+        filters = []
+        for operator, mix in self.couplings:
+            mix = mix if factor is None else mix * factor
+            if type(operator) is Filter:
+                filters.append(operator.mixed_by(mix))
+                continue
+            added = self._added(Coupling(operator, mix), x, transposed)
+            if base is not None:
+                added = added + base if gain is None else torch.addcmul(added, base, gain)
+            base, gain, history = added, None, None
+        if filters:
+            return apply_filters(
+                x, filters, base=base, gain=gain, activation=activation, transposed=transposed, history=history
+            )
+        assert base is not None
+        return activated(base, None, activation)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return apply_filters(x, self._scaled(-1))
+        return self._messages(x, -1)
 
     def respond(self, x: Tensor, base: Tensor, gain: Tensor | None, activation: int) -> Tensor:
-        filters = self.filters if gain is None else self._scaled(gain)
-        return apply_filters(x, filters, base=base, gain=gain, activation=activation)
+        return self._messages(x, gain, base, gain, activation, history=self.history)
 
     def symmetric_product(self, x: Tensor) -> Tensor:
-        halves = self._scaled(-0.5)
-        return apply_filters(x, halves, base=apply_filters(x, halves), transposed=True)
+        return self._messages(x, -0.5, self._messages(x, -0.5), transposed=True)
 
     def eigenvalue_bounds(self) -> tuple[Tensor, Tensor] | None:
-        if not self.normalized:
-            return None
-        # The spectrum of a normalised Gaussian filter lies in [0, 1].
-        lows, highs = zip(*(gershgorin(-mix) for mix in self._mixes()), strict=True)
+        lows, highs = [], []
+        for operator, mix in self.couplings:
+            spectrum = operator.spectrum()
+            if spectrum is None:
+                return None
+            products = torch.stack([of_mix * end for of_mix in gershgorin(-mix) for end in spectrum])
+            lows.append(products.min())
+            highs.append(products.max())
         return torch.stack(lows).sum(), torch.stack(highs).sum()

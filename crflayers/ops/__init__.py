@@ -3,9 +3,11 @@
 from .backends import use_backend
 from .filters import Filter, grid_filter, lattice_filter
 from .functional import exact_filter, gaussian_filter, permutohedral_filter, project_simplex
+from .operator import Operator
 
 __all__ = [
     "Filter",
+    "Operator",
     "exact_filter",
     "gaussian_filter",
     "grid_filter",

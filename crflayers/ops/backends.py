@@ -112,17 +112,8 @@ def native_for(like: Tensor) -> ModuleType | None:
     return None if isinstance(backend, str) else backend
 
 
-def _scope(name: str, like: Tensor) -> AbstractContextManager[None]:
+def holding_scratch(like: Tensor) -> AbstractContextManager[None]:
+    """Lets a back end keep its working memory for the length of a loop. No result depends on it."""
     if torch.compiler.is_compiling():
         return nullcontext()
-    return getattr(select(like.device, like.dtype)[1], name, nullcontext)()
-
-
-def holding_scratch(like: Tensor) -> AbstractContextManager[None]:
-    """Lets a back end keep its working memory for the length of a loop."""
-    return _scope("holding_scratch", like)
-
-
-def following_changes(like: Tensor) -> AbstractContextManager[None]:
-    """Lets a back end derive each projected message of a loop from the last. The loop may change nothing in place."""
-    return _scope("following_changes", like)
+    return getattr(select(like.device, like.dtype)[1], "holding_scratch", nullcontext)()

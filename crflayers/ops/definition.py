@@ -88,14 +88,18 @@ def operator(schema: str) -> Callable[[Callable], Any]:
     return define
 
 
-def _is_watched(arguments: tuple) -> bool:
-    """Whether autograd, a mode, a subclass, a transform or the profiler would take notice of an operator."""
+def is_intercepted(arguments: tuple) -> bool:
+    """Whether another back end would serve an operator, or a mode, a subclass, a transform or the profiler see it."""
     if native_for(arguments[0]) is None or torch.autograd._profiler_enabled():
         return True
     if torch._C._len_torch_dispatch_stack() or torch._C._is_torch_function_mode_enabled():
         return True
-    is_recording = torch.is_grad_enabled()
-    return any(type(a) not in _PLAIN or (is_recording and a.requires_grad) for a in arguments if isinstance(a, Tensor))
+    return any(type(a) not in _PLAIN for a in arguments if isinstance(a, Tensor))
+
+
+def _is_watched(arguments: tuple) -> bool:
+    is_recorded = torch.is_grad_enabled() and any(a.requires_grad for a in arguments if isinstance(a, Tensor))
+    return is_recorded or is_intercepted(arguments)
 
 
 def call(op: Any, *arguments: Any) -> Any:

@@ -1,29 +1,69 @@
 """Normalised Gaussian filters on rows, built once and applied many times."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import custom, gradients  # noqa: F401 - importing `gradients` registers the backward passes
-from .definition import call
+from . import custom, gradients
+from .definition import call, is_intercepted
+from .operator import Operator
 from .structures import IDENTITY, MAX_ENTRIES, MAX_FEATURES, Grid, Lattice, Message, Weighting
 
 NORMALIZATIONS = ("symmetric", "row", "column", "none")
 TRUNCATION = 4.0
 """Separable kernels end at this many bandwidths, rounded to the nearest point."""
+# The rows of a symmetrically normalised filter sum to about 1; the 2 leaves a margin.
+_ROW_SUMS = {"symmetric": 2.0, "row": 1.0}
 
 
-class Filter(NamedTuple):
-    """x ↦ post ⊙ K(pre ⊙ x) · mix, with K the raw filter of a lattice or of a grid."""
+class Filter(Operator):
+    """x ↦ post ⊙ K(pre ⊙ x) · mix, with K the raw filter of a lattice or of a grid. It unpacks as (kernel, weighting).
 
-    kernel: Lattice | Grid
-    weighting: Weighting
+    Args:
+        kernel: K.
+        weighting: pre, post and mix.
+        normalization: the one that pre and post amount to, which gives the filter its bounds.
+    """
+
+    def __init__(self, kernel: Lattice | Grid, weighting: Weighting, normalization: str = "none") -> None:
+        if not isinstance(kernel, Lattice | Grid):
+            raise TypeError(
+                f"a Filter comes from lattice_filter or grid_filter, and cannot hold a {type(kernel).__name__}; "
+                "for another linear map, subclass crflayers.ops.Operator"
+            )
+        self.kernel, self.weighting, self.normalization = kernel, weighting, normalization
+
+    def __getitem__(self, index: int) -> Any:
+        return (self.kernel, self.weighting)[index]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.kernel, self.weighting))
+
+    def _replace(self, **parts: Any) -> "Filter":
+        """As of a named tuple. Nothing is known of the result's bounds."""
+        return Filter(parts.get("kernel", self.kernel), parts.get("weighting", self.weighting))
 
     def mixed_by(self, mix: Tensor | None) -> "Filter":
-        return Filter(self.kernel, Weighting(self.weighting.pre, self.weighting.post, mix))
+        return Filter(self.kernel, Weighting(self.weighting.pre, self.weighting.post, mix), self.normalization)
+
+    def apply(self, values: Tensor) -> Tensor:
+        return apply_filters(values, [self])
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        return apply_filters(values, [self], transposed=True)
+
+    def row_sum(self) -> float | None:
+        return _ROW_SUMS.get(self.normalization)
+
+    def spectrum(self) -> tuple[float, float] | None:
+        return None if self.normalization == "none" else (0.0, 1.0)
+
+    def requires_grad(self) -> bool:
+        geometry = self.kernel.weights if isinstance(self.kernel, Lattice) else self.kernel.sigma
+        return any(tensor is not None and tensor.requires_grad for tensor in (geometry, *self.weighting))
 
 
 def check_normalization(normalization: str) -> str:
@@ -50,8 +90,12 @@ def apply_filters(
     gain: Tensor | None = None,
     activation: int = IDENTITY,
     transposed: bool = False,
+    history: Any = None,
 ) -> Tensor:
-    """activation(gain · base + Σ filter(values)). A lattice and a grid share one pass over the data."""
+    """activation(gain · base + Σ filter(values)). A lattice and a grid share one pass over the data.
+
+    `history` is the native back end's, for a loop that sends the same message with new values.
+    """
     lattices = [f for f in filters if isinstance(f.kernel, Lattice)]
     grids = [f for f in filters if isinstance(f.kernel, Grid)]
     passes = max(len(lattices), len(grids))
@@ -62,6 +106,8 @@ def apply_filters(
             parts += [kernel, weighting.adjoint() if transposed else weighting]
         last = activation if index == passes - 1 else IDENTITY
         m = Message(values, base, gain, parts[0], parts[1], parts[2], parts[3], transposed, last)
+        if history is not None and passes == 1 and not is_intercepted((values, base)):
+            return gradients.FollowedMessage.apply(*custom.flatten(m), history)
         base, gain = call(custom.message, *custom.flatten(m)), None
     assert base is not None
     return base
@@ -80,9 +126,8 @@ def _scale(totals: Tensor, normalization: str) -> Tensor:
 def _normalized(kernel: Lattice | Grid, scale: Tensor, real: Tensor | None, normalization: str) -> Filter:
     """`real` is the mask in floats, for a kernel that does not know it."""
     scale = scale.contiguous() if real is None else scale * real
-    return Filter(
-        kernel, Weighting(real if normalization == "row" else scale, real if normalization == "column" else scale)
-    )
+    pre, post = real if normalization == "row" else scale, real if normalization == "column" else scale
+    return Filter(kernel, Weighting(pre, post), normalization)
 
 
 def lattice_filter(
@@ -94,10 +139,13 @@ def lattice_filter(
     """
     batch, dims, points = features.shape
     check_lattice_size(batch * points, dims)
-    lattice = Lattice(*call(custom.build_lattice, features, mask))
+    return filter_on(Lattice(*call(custom.build_lattice, features, mask)), normalization, audible)
+
+
+def filter_on(lattice: Lattice, normalization: str, audible: Tensor | None) -> Filter:
     if check_normalization(normalization) == "none":
         return Filter(lattice, Weighting(audible, audible))
-    totals = _totals(lattice, features.new_ones(batch, points) if audible is None else audible)
+    totals = _totals(lattice, lattice.weights.new_ones(lattice.weights.shape[:2]) if audible is None else audible)
     return _normalized(lattice, _scale(totals, normalization), audible, normalization)
 
 

@@ -6,11 +6,12 @@ gradient of a mix comes from the transposed filter that the gradient of the valu
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from . import custom
 from .custom import LEAVES, Leaves
-from .definition import differentiate, end_of_derivatives
+from .definition import differentiate, end_of_derivatives, full_precision
 from .structures import IDENTITY, Lattice, Message, Weighting
 
 _LEAST_SCALE = 2.0**-40  # stands in for a gain of zero
@@ -113,6 +114,21 @@ def _through_fixed_filters(m: Message, gradient: Tensor, needs: Leaves) -> dict[
     if needs.lattice_mix or needs.grid_mix:
         return dict(zip(("values", "lattice_mix", "grid_mix"), custom.message_adjoint(m.values, *adjoint), strict=True))
     return {"values": custom.message_adjoint(None, *adjoint)[0]} if needs.values else {}
+
+
+class FollowedMessage(torch.autograd.Function):
+    """`custom.message` through the history that is its last argument. An operator could not be given that object."""
+
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> Tensor:
+        output = arguments[-1].send(custom.unflatten(*arguments[:-1]))
+        _remember_message(ctx, arguments[:-1], output)
+        return output
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple:
+        with full_precision(gradient):
+            return *_message_backward(ctx, gradient)[:LEAVES], *[None] * (len(ctx.needs_input_grad) - LEAVES)
 
 
 differentiate(custom.build_lattice, _remember_lattice, _lattice_backward)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +21,6 @@ NO_LABEL = -1
 MAX_FEATURES = 64
 MAX_ENTRIES = 2**31 - 2
 MAX_FLOAT32_FEATURE = 1e6
-# pydensecrf's scales differ from ours in their last bit, which decides the simplex of a point on a face.
-rounds_as_pydensecrf = ContextVar("rounds_as_pydensecrf", default=False)
 
 
 class Lattice(NamedTuple):
@@ -136,7 +133,9 @@ class Outcome(NamedTuple):
 
 def split_batch(batch: Tensor | None, count: int, images: int) -> Sequence[Any]:
     """Batches of at most `images`. One that is small enough is not split, since the backward pass of a split copies."""
-    return [batch] * -(-count // images) if batch is None or count <= images else batch.split(images)
+    if count <= images:
+        return [batch]
+    return [None] * -(-count // images) if batch is None else batch.split(images)
 
 
 def is_labels_last(planes: Tensor) -> bool:
@@ -144,9 +143,12 @@ def is_labels_last(planes: Tensor) -> bool:
     return planes.mT.is_contiguous() and not planes.is_contiguous()
 
 
-def feature_scales(dims: int, like: Tensor) -> Tensor:
-    """Stretches the features so that the lattice's blur has unit variance."""
-    if rounds_as_pydensecrf.get():
+def feature_scales(dims: int, like: Tensor, as_pydensecrf: bool = False) -> Tensor:
+    """Stretches the features so that the lattice's blur has unit variance.
+
+    pydensecrf's scales differ from ours in their last bit, which decides the simplex of a point on a face.
+    """
+    if as_pydensecrf:
         gain = float(np.float32((dims + 1) * math.sqrt(2 / 3)))
         return constants([gain / math.sqrt(k * (k + 1)) for k in range(1, dims + 1)], like)
     return constants([(dims + 1) * math.sqrt(2 / 3 / (k * (k + 1))) for k in range(1, dims + 1)], like)

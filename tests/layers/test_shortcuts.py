@@ -23,9 +23,9 @@ def selections(monkeypatch):
     """How many labels took part in each image that had fewer than all."""
     counts, gather = [], dense.gather
 
-    def watched(logits, *arguments):
-        counts.extend([] if logits.kept is None else [len(logits.kept)])
-        return gather(logits, *arguments)
+    def watched(plan, *arguments):
+        counts.extend([] if plan.logits.kept is None else [len(plan.logits.kept)])
+        return gather(plan, *arguments)
 
     monkeypatch.setattr(dense, "gather", watched)
     return counts
@@ -39,7 +39,7 @@ def test_shortcuts_stay_within_their_bound(preset, solver, selections):
         DenseCRF.from_preset(preset, 21, solver=solver, shortcuts=on)(*crowded_scene()).exp() for on in (True, False)
     )
     assert [count < 21 for count in selections] == [True]
-    assert (short - full).abs().sum(1).mean() < (1e-6 if solver == "l2fw" else shortcuts.BUDGET)
+    assert (short - full).abs().sum(1).mean() < (1e-6 if solver == "l2fw" else shortcuts.BUDGET.mean)
     assert (short.argmax(1) == full.argmax(1)).float().mean() >= 0.9999
 
 

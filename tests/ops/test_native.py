@@ -111,14 +111,13 @@ def test_a_message_follows_from_the_last(seed, count, height, width, sigma, spre
     certainty = 300 * torch.rand(1, points, 1) * (torch.rand(1, points, 1) > 0.015)
     base = 3 * torch.randn(1, points, count) + certainty * torch.eye(count)[torch.randint(count, (1, points))]
 
-    def message(x):
-        return apply_filters(x, filters, base=base, gain=torch.tensor(0.7), activation=PROJECTION)
+    def message(x, history=None):
+        return apply_filters(x, filters, base=base, gain=torch.tensor(0.7), activation=PROJECTION, history=history)
 
-    given, followed = [], [torch.rand(1, points, count)]
-    with native.following_changes():
-        for step in range(9):
-            given.append(followed[-1].roll(1, 1) if step == 5 else followed[-1])
-            followed.append(message(given[-1]))
+    given, followed, history = [], [torch.rand(1, points, count)], native.History()
+    for step in range(9):
+        given.append(followed[-1].roll(1, 1) if step == 5 else followed[-1].clone())
+        followed.append(message(given[-1], history))
     all_close(followed[1:], [message(x) for x in given])
 
 

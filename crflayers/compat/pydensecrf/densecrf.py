@@ -1,7 +1,6 @@
 """DenseCRF and DenseCRF2D with pydensecrf's names, signs and arithmetic. Arrays are (labels, points)."""
 
 from collections.abc import Sequence
-from contextvars import copy_context
 from enum import IntEnum
 from typing import Any
 
@@ -11,17 +10,17 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...domains.simplex import entropy
-from ...layers.dense import shortcuts
+from ...energies.dense import Coupling
 from ...layers.dense.path import gather, outcome_of, scatter_probabilities
-from ...ops.backends import following_changes, holding_scratch
-from ...ops.filters import Filter, check_lattice_size, lattice_filter
+from ...layers.dense.shortcuts import Budget, Plan, make_plan
+from ...ops.backends import holding_scratch, run
+from ...ops.filters import check_lattice_size, filter_on
 from ...ops.forks import leave_lost_threads
-from ...ops.structures import IMPOSSIBLE, Logits, rounds_as_pydensecrf
+from ...ops.structures import IMPOSSIBLE, Logits
 from ...solvers.frank_wolfe import MeanField
 from ...solvers.loop import iterate
 
-# What leaving out labels may change: the mean L1 distance of a pixel's probabilities, and any one of them.
-_MEAN_ERROR, _WORST_ERROR = 1e-5, 5e-5
+_BUDGET = Budget(mean=1e-5, worst=5e-5)
 
 
 class KernelType(IntEnum):
@@ -81,8 +80,7 @@ class DenseCRF:
         # of the features. One silent point stands for that padding.
         self._extra = int(nvar % 4 != 0)
         self._logits: Tensor | None = None  # (1, labels, points + extra)
-        self._filters: list[Filter] = []
-        self._is_bounded = True
+        self._couplings: list[Coupling] = []
 
     def setUnary(self, u: Unary) -> None:
         self.setUnaryEnergy(u.energy)
@@ -120,7 +118,7 @@ class DenseCRF:
     def klDivergence(self, Q: ArrayLike) -> float:
         """As in pydensecrf, the pairwise part has no factor ½, so inference need not lower this."""
         q, logits = self._planes(Q, "Q").mT.contiguous(), self._given()
-        field = logits.values.mT.clamp(min=IMPOSSIBLE) - gather(logits, self._filters).term_gradient(q)
+        field = logits.values.mT.clamp(min=IMPOSSIBLE) - gather(Plan(logits, self._couplings)).term_gradient(q)
         return float(-(q * field).sum(dtype=torch.float64) - entropy(q.double()))
 
     def _add(self, features: Tensor, compat: ArrayLike, normalization: int) -> None:
@@ -129,10 +127,9 @@ class DenseCRF:
         if not features.sum().isfinite() and not features.isfinite().all():
             raise ValueError("the features hold NaN or infinity")
         audible = self._padded(np.ones((1, self._points), np.float32))[0] if self._extra else None
-        context = copy_context()
-        context.run(rounds_as_pydensecrf.set, True)
-        self._filters.append(context.run(lattice_filter, features, None, name, audible).mixed_by(mix))
-        self._is_bounded &= name in shortcuts.BOUNDED
+        check_lattice_size(features.shape[2], features.shape[1])
+        lattice = run("build_lattice", features, features, None, True)
+        self._couplings.append(Coupling(filter_on(lattice, name, audible), mix))
 
     def _given(self) -> Logits:
         leave_lost_threads()
@@ -144,16 +141,15 @@ class DenseCRF:
 
     @torch.no_grad()
     def _solve(self, iterations: int, start: Tensor | None = None) -> np.ndarray:
-        logits, solver = self._given(), MeanField()
-        with holding_scratch(logits.values), following_changes(logits.values):
-            allowed = solver.shortcuts(logits.values) if iterations and start is None else None
-            if allowed and self._is_bounded and shortcuts.are_worthwhile(logits):
-                logits = shortcuts.with_fewer_labels(logits, self._filters, allowed, _MEAN_ERROR, _WORST_ERROR)
-            problem = gather(logits, shortcuts.one_sided(logits, self._filters, allowed) if allowed else self._filters)
+        plan, solver = Plan(self._given(), self._couplings), MeanField()
+        with holding_scratch(plan.logits.values):
+            if iterations and start is None:
+                plan = make_plan(plan.logits, plan.couplings, solver, _BUDGET, repeats=False)
+            problem = gather(plan)
             if start is not None:
                 problem.start_marginals = start
             outcome = outcome_of(iterate(problem, solver, iterations, scores_suffice=True))
-            return scatter_probabilities(logits, outcome)[0, :, : self._points].numpy()
+            return scatter_probabilities(plan.logits, outcome)[0, :, : self._points].numpy()
 
     def _padded(self, array: np.ndarray, sign: int = 1) -> Tensor:
         """(1, rows, points + extra) from (rows, points)."""

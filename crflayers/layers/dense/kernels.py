@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ...ops.filters import Filter, check_normalization, grid_filter, lattice_filter
+from ...ops.operator import Operator
 from ...ops.structures import split_batch
 from ...parameters import Device, Module, Positive, as_start, holds, shown
 
@@ -62,6 +63,7 @@ class Kernel(Module):
     """`weight` is one number, one per class or one per pair of classes; positive to smooth.
 
     `normalization` is that of the filters. A subclass gives `build`, and `feature_count` if it uses the image.
+    The layer's `learn` decides whether the weight and the bandwidths train, and leaves other parameters as they are.
     """
 
     weight: nn.Parameter
@@ -91,8 +93,11 @@ class Kernel(Module):
         """The spatial bandwidth, if it has one."""
         return None
 
-    def build(self, guide: Guide) -> Filter:
-        """From `crflayers.ops.lattice_filter` or `grid_filter`, with `guide.mask`. The layer applies the weight."""
+    def build(self, guide: Guide) -> Operator:
+        """A `crflayers.ops.lattice_filter` or `grid_filter` with `guide.mask`, or an operator of your own.
+
+        The layer applies the weight.
+        """
         raise NotImplementedError
 
     def extra_repr(self) -> str:
@@ -206,6 +211,15 @@ class FeatureKernel(Kernel):
 
 
 _BY_NAME: dict[str, type[Kernel]] = {"spatial": SpatialKernel, "bilateral": BilateralKernel, "feature": FeatureKernel}
+
+
+def operator_of(kernel: Kernel, guide: Guide) -> Operator:
+    operator = kernel.build(guide)
+    if not isinstance(operator, Operator):
+        raise TypeError(
+            f"{type(kernel).__name__}.build returned a {type(operator).__name__}, not a crflayers.ops.Operator"
+        )
+    return operator
 
 
 def as_kernels(kernels: Iterable[Kernel | Mapping[str, Any]]) -> Sequence[Kernel]:

@@ -1,7 +1,6 @@
 """The dense CRF layer."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import nullcontext
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -10,24 +9,24 @@ import torch
 from torch import Tensor
 
 from ...energies.base import Inputs, as_modules
+from ...energies.dense import Coupling
 from ...energies.graph import bind_all
 from ...energies.problem import Problem
 from ...io.checkpoints import read_crf
 from ...io.settings import PRESETS, read_settings
-from ...ops.backends import following_changes, holding_scratch
+from ...ops.backends import holding_scratch
 from ...ops.definition import full_precision
-from ...ops.filters import Filter
 from ...ops.structures import Logits, Outcome
 from ...parameters import Device, Module, as_count
 from ...solvers.loop import Solution, iterate, run
 from ...solvers.registry import SolverSpec, as_dense_solver
-from . import shortcuts
 from .compatibility import Compatibility
 from .image_range import ImageRange, RangeSpec
 from .inputs import as_logits, check_shapes, check_upsample, is_channels_last, like_logits, make_guide
-from .kernels import BilateralKernel, Guide, Kernel, SpatialKernel, as_kernels
+from .kernels import BilateralKernel, Guide, Kernel, SpatialKernel, as_kernels, operator_of
 from .learning import choose_learned
 from .path import gather, images_at_once, outcome_of, scatter, scatter_labels, scatter_solution
+from .shortcuts import BUDGET, Plan, make_plan
 
 
 class DenseCRF(Module):
@@ -42,7 +41,7 @@ class DenseCRF(Module):
         kernels: by default `BilateralKernel()` and `SpatialKernel()`.
         compatibility: "potts", or a learnable "diagonal" or "full" matrix that starts as Potts.
         learn: which of "weights", "compatibility", "bandwidths", "regularization" and "steps" train,
-            or "all". The rest is frozen.
+            or "all". Any other parameter of a kernel, such as a projection, trains unless this is empty.
         skip: return ½(x* + x⁰). By default on for solvers whose x* has exact zeros.
         image_range: the span of the image's values: a number, (low, high), "imagenet" or "raw".
             By default 255 for uint8, 65535 for uint16 and 1 for floats.
@@ -126,7 +125,7 @@ class DenseCRF(Module):
             origin: the position of a tile's first pixel, which gives it the lattice of the whole image.
         """
         given, guide = self._prepare(logits, image, mask, spacing, origin)
-        result = self._refine(given, guide, partial(scatter, labels_last=is_channels_last(logits)))
+        (result,) = self._refine([given], guide, partial(scatter, labels_last=is_channels_last(logits)))
         if result.numel() == 0:  # DDP waits for a gradient of every parameter
             result = result + sum(p.sum() * 0 for p in self.parameters())
         return like_logits(result, logits, guide.shape)
@@ -142,7 +141,8 @@ class DenseCRF(Module):
         origin: Sequence[int] | None = None,
     ) -> Tensor:
         """The (B,*spatial) likeliest labels under `forward`, whose result is not made; -1 where that is NaN."""
-        return self._refine(*self._prepare(logits, image, mask, spacing, origin), scatter_labels)
+        given, guide = self._prepare(logits, image, mask, spacing, origin)
+        return self._refine([given], guide, scatter_labels)[0]
 
     def per_instance(
         self,
@@ -161,13 +161,11 @@ class DenseCRF(Module):
             raise ValueError(f"each instance is foreground or not, but the layer has {self.num_classes} classes")
         check_shapes(logits, image, None, upsamples=self.upsample is not None)
         guide = make_guide(logits, image, mask, spacing, self.kernels, self._image_range, origin)
-        results = [logits.new_empty(len(logits), 0, *guide.shape)]
-        with full_precision(logits), holding_scratch(guide.like):
-            filters = self._filters(guide)
-            for instance in logits.unsqueeze(2).unbind(1):
-                solved = self._solve(as_logits(instance, guide, self.upsample), guide, filters, False)
-                results.append(like_logits(scatter(*solved), instance, guide.shape))
-        return torch.cat(results, 1)
+        instances = logits.unsqueeze(2).unbind(1)
+        if not instances:
+            return logits.new_empty(len(logits), 0, *guide.shape)
+        results = self._refine([as_logits(one, guide, self.upsample) for one in instances], guide, scatter)
+        return torch.cat([like_logits(result, instances[0], guide.shape) for result in results], 1)
 
     def infer(
         self,
@@ -185,7 +183,7 @@ class DenseCRF(Module):
         """
         given, guide = self._prepare(logits, image, mask, spacing, None)
         with full_precision(logits):
-            problem = self._gather(given, guide, self._filters(guide))
+            problem = self._gather(Plan(given, self._couplings(guide)), guide)
             solution = run(
                 problem,
                 self.solver,
@@ -211,45 +209,42 @@ class DenseCRF(Module):
         guide = make_guide(logits, image, mask, spacing, self.kernels, self._image_range, origin)
         return as_logits(logits, guide, self.upsample), guide
 
-    def _refine(self, logits: Logits, guide: Guide, finish: Callable[[Logits, Outcome], Tensor]) -> Tensor:
-        images = None if len(self.terms) else images_at_once(logits)
-        with full_precision(logits.values), holding_scratch(logits.values):
-            if images is None:
-                return finish(*self._solve(logits, guide, self._filters(guide), False))
-            cut_short = self.shortcuts and shortcuts.are_worthwhile(logits)
-            parts = zip(logits.split(images), guide.split(images), strict=True)
-            results = [finish(*self._solve(part, own, self._filters(own), cut_short)) for part, own in parts]
-        return results[0] if len(results) == 1 else torch.cat(results)
+    def _refine(
+        self, several: Sequence[Logits], guide: Guide, finish: Callable[[Logits, Outcome], Tensor]
+    ) -> list[Tensor]:
+        """A result for each of `several` logits of the same images, whose operators are built once."""
+        images = (None if len(self.terms) else images_at_once(several[0])) or max(len(guide.like), 1)
 
-    def _solve(self, logits: Logits, guide: Guide, filters: list[Filter], cut_short: bool) -> tuple[Logits, Outcome]:
-        allowed = self.solver.shortcuts(guide.like) if cut_short else None
-        if allowed and self.iterations:
-            tracked = (t for t in (logits.values, guide.image, *self.parameters()) if t is not None)
-            exactly = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tracked)
-            if all(kernel.normalization in shortcuts.BOUNDED for kernel in self.kernels):
-                logits = shortcuts.with_fewer_labels(logits, filters, allowed, 0 if exactly else shortcuts.BUDGET)
-            filters = filters if exactly else shortcuts.one_sided(logits, filters, allowed)
-        problem = self._gather(logits, guide, filters)
-        with following_changes(guide.like) if allowed and not self.recompute else nullcontext():
-            state = iterate(
-                problem,
-                self.solver,
-                self.iterations,
-                recompute=self.recompute,
-                frugal=True,
-                owner=self,
-                scores_suffice=True,
-            )
-        return logits, outcome_of(state, self.skip)
+        def results_of(part: Guide, *logits: Logits) -> list[Tensor]:
+            couplings = self._couplings(part)
+            return [finish(*self._solve(one, part, couplings)) for one in logits]
 
-    def _filters(self, guide: Guide) -> list[Filter]:
+        parts = zip(guide.split(images), *(one.split(images) for one in several), strict=True)
+        with full_precision(guide.like), holding_scratch(guide.like):
+            results = [results_of(*part) for part in parts]
+        return results[0] if len(results) == 1 else [torch.cat(batch) for batch in zip(*results, strict=True)]
+
+    def _solve(self, logits: Logits, guide: Guide, couplings: list[Coupling]) -> tuple[Logits, Outcome]:
+        plan = Plan(logits, couplings)
+        if self.shortcuts and self.iterations and not len(self.terms):
+            plan = make_plan(logits, couplings, self.solver, BUDGET, self.recompute)
+        state = iterate(
+            self._gather(plan, guide),
+            self.solver,
+            self.iterations,
+            recompute=self.recompute,
+            frugal=True,
+            owner=self,
+            scores_suffice=True,
+        )
+        return plan.logits, outcome_of(state, self.skip)
+
+    def _couplings(self, guide: Guide) -> list[Coupling]:
         kernels = [] if guide.is_empty() else self.kernels
-        return [kernel.build(guide).mixed_by(self.compatibility(kernel.weight, guide.like)) for kernel in kernels]
+        return [Coupling(operator_of(k, guide), self.compatibility(k.weight, guide.like)) for k in kernels]
 
-    def _gather(self, logits: Logits, guide: Guide, filters: Sequence[Filter]) -> Problem:
+    def _gather(self, plan: Plan, guide: Guide) -> Problem:
         inputs = Inputs(self.compatibility.labels, guide.mask, None if guide.image is None else guide.image.mT)
-        normalized = all(kernel.normalization != "none" for kernel in self.kernels)
-        problem = gather(logits, filters, normalized)
-        mixes = [f.weighting.mix for f in filters if f.weighting.mix is not None]
-        problem.terms += bind_all(self.terms, inputs, problem.scores, mixes)
+        problem = gather(plan)
+        problem.terms += bind_all(self.terms, inputs, problem.scores, [mix for _, mix in plan.couplings])
         return problem

@@ -24,6 +24,10 @@ def _set(part: nn.Module, wanted: dict[nn.Parameter, bool]) -> None:
         parameter.requires_grad_(flag)
 
 
+def _positives(part: nn.Module) -> list[nn.Parameter]:
+    return [p for module in part.modules() if isinstance(module, Positive) for p in module.parameters()]
+
+
 def choose_learned(
     learn: str | Iterable[str], compatibility: nn.Module, kernels: Sequence[Kernel], solver: Solver, iterations: int
 ) -> None:
@@ -34,8 +38,9 @@ def choose_learned(
         raise ValueError(f'cannot learn {min(unknown)!r}; choose from {", ".join(LEARNABLE)}, or "all"')
     compatibility.requires_grad_("compatibility" in chosen)
     for kernel in kernels:
-        _set(kernel, {p: ("weights" if p is kernel.weight else "bandwidths") in chosen for p in kernel.parameters()})
-    strengths = [module for module in solver.regularizer.modules() if isinstance(module, Positive)]
-    _set(solver, {p: "regularization" in chosen for module in strengths for p in module.parameters()})
+        bandwidths = dict.fromkeys(_positives(kernel), "bandwidths" in chosen)
+        others = {} if chosen else dict.fromkeys(kernel.parameters(), False)
+        _set(kernel, others | bandwidths | {kernel.weight: "weights" in chosen})
+    _set(solver, dict.fromkeys(_positives(solver.regularizer), "regularization" in chosen))
     if "steps" in chosen and not solver.learn_steps(max(iterations, 1)) and learn != "all":
         raise ValueError(f"{type(solver).__name__} has no step size or given damping to learn")

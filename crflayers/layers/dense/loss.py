@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...energies.dense import Coupling, DensePairwise
 from ...ops.definition import full_precision
-from ...ops.filters import apply_filters
 from ...ops.functional import working_dtype
 from ...parameters import Device, Module, as_count, holds
 from .image_range import ImageRange, RangeSpec
 from .inputs import check_shapes, make_guide
-from .kernels import BilateralKernel, Guide, Kernel, as_frozen_kernels
+from .kernels import BilateralKernel, Guide, Kernel, as_frozen_kernels, operator_of
 
 
 def _pooled(planes: Tensor, guide: Guide, factor: int) -> Tensor:
@@ -89,8 +89,8 @@ class DenseCRFLoss(Module):
             x, guide = _shrunk(x, guide, self.downscale)
         rows = x.mT.contiguous()
         with full_precision(logits):
-            filters = [kernel.build(guide).mixed_by(kernel.weight.to(x).expand(x.shape[1])) for kernel in self.kernels]
-            disagreement = apply_filters((1 - rows).clamp(min=0), filters)
+            couplings = [Coupling(operator_of(k, guide), k.weight.to(x).expand(x.shape[1])) for k in self.kernels]
+            disagreement = DensePairwise(couplings, guide.mask).gradient((rows - 1).clamp(max=0))
         pixels = rows[..., 0].numel() if guide.mask is None else guide.mask.sum().clamp(min=1)
         loss = (rows * disagreement).sum() / pixels
         return loss if broken is None else loss * torch.where(broken.any(), torch.nan, 1)

@@ -1,7 +1,5 @@
 """The one path through a dense CRF: gather (logits to rows), solve, scatter (rows to log-probabilities or labels)."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -10,7 +8,6 @@ from ...energies.problem import Problem
 from ...ops import rows
 from ...ops.backends import native_for
 from ...ops.definition import call
-from ...ops.filters import Filter
 from ...ops.structures import Logits, Outcome
 from ...solvers.base import State
 from ...solvers.loop import Solution
@@ -33,17 +30,10 @@ def images_at_once(logits: Logits) -> int | None:
     return -(-batch // parts) if parts > 1 else None
 
 
-def _for_kept_labels(f: Filter, logits: Logits) -> Filter:
-    """The column that stands for the other labels sends no message."""
-    if logits.kept is None or f.weighting.mix is None:
-        return f
-    return f.mixed_by(torch.nn.functional.pad(f.weighting.mix[logits.kept], (0, int(logits.rest_temperature > 0))))
-
-
-def gather(logits: Logits, filters: Sequence[Filter], normalized: bool = False) -> Problem:
-    """The energy over rows. `filters` are mixed for all labels."""
-    scores, marginals = call(rows.gather, *logits)
-    pairwise = [DensePairwise([_for_kept_labels(f, logits) for f in filters], normalized)] if filters else []
+def gather(plan: shortcuts.Plan) -> Problem:
+    """The energy over rows."""
+    scores, marginals = call(rows.gather, *plan.logits)
+    pairwise = [DensePairwise(plan.couplings, plan.logits.mask, plan.history)] if plan.couplings else []
     return Problem(scores, pairwise, start=scores, start_marginals=marginals, nearly_concave=True)
 
 

@@ -20,16 +20,16 @@ from ..structures import (
     feature_scales,
     is_labels_last,
 )
-from . import buffers, history
+from . import buffers
 from . import library as c
 from .addresses import Addresses
 from .buffers import empty
 from .chains import chain_sum_product, chain_viterbi
-from .history import following_changes
+from .history import History
 
 description = f"C++ kernels for {c.instruction_set}"
 
-__all__ = ["chain_sum_product", "chain_viterbi", "following_changes"]
+__all__ = ["History", "chain_sum_product", "chain_viterbi"]
 
 
 @contextmanager
@@ -45,11 +45,11 @@ def holding_scratch() -> Iterator[None]:
         buffers.trim()
 
 
-def build_lattice(features: Tensor, mask: Tensor | None) -> Lattice:
+def build_lattice(features: Tensor, mask: Tensor | None, as_pydensecrf: bool = False) -> Lattice:
     batch, dims, points = features.shape
     shape, entries, at = (batch, points, dims + 1), batch * points * (dims + 1), Addresses()
     lows, highs = empty([dims]), empty([dims])
-    per_feature = (at(values, [dims]) for values in (feature_scales(dims, features), lows, highs))
+    per_feature = (at(values, [dims]) for values in (feature_scales(dims, features, as_pydensecrf), lows, highs))
     given = c.Features(at(features, features.shape), at(mask, shape[:2], torch.bool), *per_feature, *features.shape)
     c.call("crf_find_bounds", given)
     check_feature_range(max(map(abs, lows.tolist() + highs.tolist())), features.dtype)
@@ -95,8 +95,7 @@ def _run(kernel: str, m: Message, shape: Sequence[int], probe: Tensor | None = N
 
 
 def message(m: Message) -> Tensor:
-    followed = history.follow(m)
-    return _run("crf_message", m, m.values.shape) if followed is None else followed
+    return _run("crf_message", m, m.values.shape)
 
 
 def correlated_message(m: Message, probe: Tensor) -> tuple[Tensor, Tensor, Tensor]:

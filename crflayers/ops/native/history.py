@@ -1,10 +1,6 @@
-"""Lets each message of a loop use what the last one left: the description of its filters and, for a projection, its
-sums (src/changes.h tells how)."""
+"""Lets each projected message of a loop follow from the last one; src/changes.h tells how."""
 
 import ctypes
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 
 import torch
 from torch import Tensor
@@ -17,45 +13,30 @@ from .buffers import empty
 _LINE_ALIGNMENT = 16  # as in Grid::padded_width
 
 
-class _Repeated:
-    """The messages that go through the same filters."""
+class History:
+    """Of messages that differ in their values alone, none of which is later changed in place.
 
-    def __init__(self, m: Message, parts: tuple) -> None:
-        self.parts, self.at = parts, Addresses()  # while the parts live, nothing else has their ids
-        self.described = self.at.filters(m)
-        self.sums: Addresses | None = None  # keeps the history's arrays alive
-        self.last: Message | None = None
-        self.result: Tensor | None = None
+    The results are those of `message`, up to rounding.
+    """
+
+    def __init__(self) -> None:
+        self.at = Addresses()  # keeps the filters and the sums alive
+        self.described: c.Message | None = None
+        self.values: Tensor | None = None
 
     def send(self, m: Message) -> Tensor:
-        at, out, described = Addresses(), empty(m.values.shape), self.described
+        at, out, previous = Addresses(), empty(m.values.shape), self.values
+        described = self.described = self.at.filters(m) if self.described is None else self.described
         at.message(m, filters=described).out = at(out, m.values.shape)
-        last = self.last if m.values is self.result else None
-        self.last, self.result = (m, out) if _can_be_followed(m) else (None, None)
-        # The first values are a softmax, and all differ from the projection that follows: no history is kept of them.
-        if last is None or self.last is None or m.base is not last.base or _factors(m) != _factors(last):
-            described.history = None
-        elif described.history:
-            c.call("crf_follow_changes", described, at(last.values, m.values.shape))
+        self.values = m.values.detach()  # a graph that led back here would never be freed
+        if described.history:
+            c.call("crf_follow_changes", described, at(previous, m.values.shape))
             return out
-        else:
-            self.sums = Addresses()
-            described.history = ctypes.pointer(_new_history(m, self.sums))
+        # The first values are a softmax, and all differ from the projection that follows: no sums are kept of them.
+        if previous is not None and _can_be_followed(m):
+            described.history = ctypes.pointer(_new_sums(m, self.at))
         c.call("crf_message", described)
         return out
-
-
-_loop: ContextVar[dict[tuple, _Repeated] | None] = ContextVar("loop", default=None)
-
-
-@contextmanager
-def following_changes() -> Iterator[None]:
-    """For a loop that changes no tensor in place. Results are the same up to rounding."""
-    token = _loop.set({})
-    try:
-        yield
-    finally:
-        _loop.reset(token)
 
 
 def _can_be_followed(m: Message) -> bool:
@@ -65,29 +46,12 @@ def _can_be_followed(m: Message) -> bool:
     return is_diagonal and m.values.shape[0] == 1 and len(m.grid.shape) <= 2
 
 
-def _factors(m: Message) -> list[object]:
-    return [None if tensor is None else tensor.tolist() for tensor in (m.gain, m.of_lattice.mix, m.of_grid.mix)]
-
-
-def _new_history(m: Message, at: Addresses) -> c.History:
+def _new_sums(m: Message, at: Addresses) -> c.History:
     assert m.lattice is not None and m.grid is not None
     (_, points, channels), width = m.values.shape, m.grid.shape[-1]
     forms = [
         ((m.lattice.neighbours.shape[-1], channels), torch.float32),
         ((points // width, width + -width % _LINE_ALIGNMENT, channels), torch.float32),
-        *(((points,), dtype) for dtype in (torch.float32, torch.int32, torch.uint8)),
+        *(((points,), dtype) for dtype in (torch.float32, torch.int32)),
     ]
     return c.History(*(at(empty(*form), *form) for form in forms))
-
-
-def follow(m: Message) -> Tensor | None:
-    """The message, or None outside a loop."""
-    loop = _loop.get()
-    if loop is None:
-        return None
-    shape, *of_grid = m.grid or [None]
-    parts = *(m.lattice or ()), *of_grid, *m.of_lattice[:2], *m.of_grid[:2]
-    key = m.values.shape, shape, *map(id, parts)
-    if key not in loop:
-        loop[key] = _Repeated(m, parts)
-    return loop[key].send(m)

@@ -34,7 +34,7 @@ class Weighting(ctypes.Structure):
 
 
 class History(ctypes.Structure):
-    _fields_ = _fields(c_void_p, "vertices convolved slack labels changed")
+    _fields_ = _fields(c_void_p, "vertices convolved slack labels")
 
 
 class Message(ctypes.Structure):

@@ -6,10 +6,10 @@ from torch import Tensor
 from ..structures import feature_scales
 
 
-def lift(features: Tensor) -> Tensor:
+def lift(features: Tensor, as_pydensecrf: bool = False) -> Tensor:
     """(B,d,N) features to (B,N,d+1) coordinates that sum to zero."""
     dims = features.shape[1]
-    scaled = features * feature_scales(dims, features)[:, None]
+    scaled = features * feature_scales(dims, features, as_pydensecrf)[:, None]
     later, lifted = torch.zeros_like(scaled[:, 0]), []
     for j in range(dims, 0, -1):
         lifted.append(later - j * scaled[:, j - 1])
@@ -17,13 +17,13 @@ def lift(features: Tensor) -> Tensor:
     return torch.stack([later, *reversed(lifted)], dim=-1)
 
 
-def embed(features: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+def embed(features: Tensor, mask: Tensor | None, as_pydensecrf: bool = False) -> tuple[Tensor, Tensor, Tensor]:
     """Returns the simplices' first corners over d+1, the ranks and the weights, each (B,N,d+1).
 
     A point with a non-finite feature gets NaN weights.
     """
     finite = features.isfinite()
-    lifted = lift(features.where(finite if mask is None else finite & mask[:, None], 0))
+    lifted = lift(features.where(finite if mask is None else finite & mask[:, None], 0), as_pydensecrf)
     corners = lifted.shape[-1]
     nearest = (lifted * (1 / corners)).round()
     residuals = lifted - nearest * corners

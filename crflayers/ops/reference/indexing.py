@@ -22,11 +22,11 @@ class _Word(NamedTuple):
     strides: dict[int, int]  # per digit
 
 
-def build_lattice(features: Tensor, mask: Tensor | None) -> Lattice:
+def build_lattice(features: Tensor, mask: Tensor | None, as_pydensecrf: bool = False) -> Lattice:
     host = integer_device(features.device)
     values, mask = features.to(host), None if mask is None else mask.to(host)
     feature_bounds(values, mask)
-    return Lattice(*(array.to(features.device) for array in index_vertices(*embed(values, mask), mask)))
+    return Lattice(*(array.to(features.device) for array in index_vertices(*embed(values, mask, as_pydensecrf), mask)))
 
 
 def index_vertices(nearest: Tensor, ranks: Tensor, weights: Tensor, mask: Tensor | None) -> Lattice:

@@ -39,7 +39,8 @@ def _bounds(features: Tensor, mask: Tensor | None, nearest: Tensor) -> Tensor:
     return by_program.amax(0)
 
 
-def build_lattice(features: Tensor, mask: Tensor | None) -> Lattice:
+def build_lattice(features: Tensor, mask: Tensor | None, as_pydensecrf: bool = False) -> Lattice:
+    """The last argument has no effect: the stand-in, which gives it, never runs on a GPU."""
     features = features.contiguous()
     nearest, ranks, weights = embed(features, mask)
     (batch, points, corners), entries = weights.shape, weights.numel()

@@ -168,7 +168,6 @@ class ChangedMessage {
   void write_certain(i64 begin, i64 end) const {
     const i32* labels = history.labels;
     float* out = m.out;
-    std::fill(history.changed + begin, history.changed + end, 0);
     if_narrow(channels, [&](auto K) {
       for (; begin + LANES <= end; begin += LANES) {
         const Floats label = bits_as<Floats>(load_ints(labels + begin));
@@ -192,8 +191,7 @@ class ChangedMessage {
     Scratch<i32> labels(scores.pitch);
     const auto convolved = [&](i32 p) -> const float* { return history.convolved + grid.padded(p) * channels; };
     for (i64 i = 0; i < count; ++i)
-      for (const float* row : {m.base + points[i] * channels, m.values + points[i] * channels, convolved(points[i])})
-        prefetch_far(row, 0);
+      for (const float* row : {m.base + points[i] * channels, convolved(points[i])}) prefetch_far(row, 0);
     for_panels(channels, [&](auto panel) {
       constexpr int W = decltype(panel)::width;
       for (i64 i = 0; i < count; ++i)
@@ -213,20 +211,15 @@ class ChangedMessage {
     scores.activate(count, PROJECTION, rows);
     for (i64 i = 0; i < count; ++i) {
       history.slack[points[i]] = slack[i], history.labels[points[i]] = labels[i];
-      bool differs = false;
-      for (i64 c = 0, at = points[i] * channels; c < channels; ++c)
-        differs |= (m.out[at + c] = rows[i * channels + c]) != m.values[at + c];
-      history.changed[points[i]] = differs;
+      std::copy_n(rows + i * channels, channels, m.out + points[i] * channels);
     }
   }
 };
 
-// The values must be the result of the history's message, which was the same but for its `previous` values. A whole
-// pass is quicker if many changed.
+// The history's message must have been the same but for its `previous` values. A whole pass is quicker if many changed.
 inline void follow_changes(const Message& m, const float* previous, int threads) {
-  std::vector<i32> changed;
-  const auto has_changed = [&](i64 p) INLINED { return flags_in_lanes(m.history->changed + p, m.points - p, false); };
-  for_lanes_where(m.points, has_changed, [&](i64 p) { changed.push_back(i32(p)); });
+  const auto differ = [&](auto at) INLINED { return at(m.values) != at(previous); };
+  const std::vector<i32> changed = points_where(m.points, m.channels, threads, differ);
   const i64 count = changed.size();
   if (count > m.points / 24 || !m.grid->are_windows_quicker(count, m.points))
     pass_message(m, threads);

@@ -10,7 +10,6 @@ namespace crflayers {
 struct History {
   float *vertices, *convolved, *slack;
   i32* labels;
-  uint8_t* changed;  // whether a point's result differs from its values
 };
 
 struct Message {
@@ -24,13 +23,6 @@ struct Message {
   Activation activation;
   float gain;
 };
-
-inline void mark_changes(const float* before, const float* after, i64 count, i64 channels, uint8_t* changed) {
-  const i64 size = count * channels;
-  const auto differ = [=](i64 i) INLINED { return load_some(before + i, size - i) != load_some(after + i, size - i); };
-  std::fill_n(changed, count, 0);
-  for_lanes_where(size, differ, [=](i64 i) { changed[uint32_t(i) / uint32_t(channels)] = 1; });
-}
 
 // Calls slice(offset, count) for short runs of a block, between which the rows that are needed next are asked for.
 template <class Slice> INLINE void in_short_runs(const Message& m, i64 point, i64 count, Slice slice) {
@@ -101,7 +93,6 @@ inline void pass_message(const Message& m, int threads) {
         transposed.measure_slack(count, m.history->slack + point, m.history->labels + point);
       }
       transposed.activate(count, m.activation, out);
-      if (m.history) mark_changes(m.values + point * channels, out, count, channels, m.history->changed + point);
     });
   });
   of_lattice.write(lattice_gain), of_grid.write();

@@ -1,0 +1,31 @@
+"""What a kernel of a dense CRF builds for one call."""
+
+from torch import Tensor
+
+
+class Operator:
+    """A linear map F between the N points of each image, which treats every channel alike.
+
+    A subclass gives `apply`, from differentiable torch code. The rest is optional: what an operator states about
+    itself lets the layer do less work, and it is trusted.
+    """
+
+    def apply(self, values: Tensor) -> Tensor:
+        """F values, for (B,N,channels) values. The layer sets padding to zero before and after."""
+        raise NotImplementedError(f"{type(self).__name__} needs an `apply` method")
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        """Fᵀ values. Only solvers that take their step from the energy's curvature ask, if there is no `spectrum`."""
+        raise NotImplementedError(f"this solver needs {type(self).__name__} to have an `adjoint` or a `spectrum`")
+
+    def row_sum(self) -> float | None:
+        """If F has no negative entry, a bound on the sum of any row. Without one, no label is left out."""
+        return None
+
+    def spectrum(self) -> tuple[float, float] | None:
+        """An interval that holds the eigenvalues of F. Without one, they are estimated by iteration."""
+        return None
+
+    def requires_grad(self) -> bool:
+        """Whether a gradient may flow into what F was built from."""
+        return True
