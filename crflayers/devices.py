@@ -21,6 +21,11 @@ def has_values(tensor: Tensor) -> bool:
     return not torch.compiler.is_compiling() and not tensor.is_meta and not is_fake(tensor)
 
 
+def can_read(tensor: Tensor) -> bool:
+    """Whether it has values that can be read without waiting for a device."""
+    return has_values(tensor) and tensor.is_cpu
+
+
 def integer_device(device: torch.device) -> torch.device:
     """Where to sort and divide large integers for tensors on `device`."""
     return torch.device("cpu") if device.type in _LIMITED else device

@@ -52,11 +52,14 @@ def pydensecrf_call(logits: Tensor, image: Tensor, preset: str, module: Any = No
 
 
 def gains(confusions: Tensor) -> list[str]:
-    """From (images, methods, 21, 21): each mIoU, and its gain over the first with `crflayers eval`'s interval."""
+    """From (images, methods, classes, classes): each mIoU, and its gain over the first with its interval."""
     pixels = torch.stack([confusions.diagonal(dim1=2, dim2=3), confusions.sum(2), confusions.sum(3)], dim=2)
     # `difference` also wants counts near the boundaries, whose scores are not read here.
     first, *others = pixels[:, :, None].expand(-1, -1, 3, -1, -1).transpose(0, 1).numpy()
-    scores, names = [f"{mean_iou(total):.2f}" for total in confusions.sum(0)], list(map(str, range(21)))
+    scores, names = (
+        [f"{mean_iou(total):.2f}" for total in confusions.sum(0)],
+        list(map(str, range(confusions.shape[-1]))),
+    )
     for index, counts in enumerate(others, start=1):
         gain = difference(counts, first, names)
         low, high = gain["intervals"]["miou"]

@@ -39,6 +39,13 @@ def test_no_solver_waits_for_the_device(solver):
         assert feature_scales(5, logits).is_meta
 
 
+@pytest.mark.parametrize("areas", [None, [1, 2, 3], torch.ones(2, 3, device="meta")])
+def test_nor_does_keeping_areas(areas):
+    crf, inputs = DenseCRF(3, keep_areas=True, device="meta"), random_input(device="meta")
+    with NoCopiesFromTheHost():
+        assert crf(*inputs, areas=areas).is_meta
+
+
 def test_constants_are_the_same_however_they_are_made():
     class Elsewhere:
         device, new_full = torch.device("cuda"), torch.ones(1).new_full

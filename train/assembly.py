@@ -100,7 +100,7 @@ def crf_arguments(crf: Config, classes: int) -> Config | None:
     arguments["kernels"] = [kernel for kernel in crf["kernels"].values() if kernel]
     arguments["solver"] = {"name": crf["solver"], **steps, **crf["solver_options"]}
     if crf["file"]:
-        arguments |= preset_or_file(crf["file"])
+        arguments |= preset_or_file(crf["file"]) | ({"keep_areas": crf["keep_areas"]} if crf["keep_areas"] else {})
     if crf["per_class"]:
         arguments["kernels"] = [_per_class(kernel, classes, crf["per_class"]) for kernel in arguments["kernels"]]
     if arguments["skip"] == "unless_mf":

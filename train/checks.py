@@ -77,6 +77,7 @@ _RULES: dict[str, Rule] = {
     "eval.scales": _list_of(_POSITIVE),
     "eval.window": _either(_whole(1), _NULL),
     "eval.overlap": (lambda v: _is_number(v) and 0 <= v < 1, "a share in [0, 1)"),
+    "crf.keep_areas": _one_of(True, False, "labels"),
     "crf.per_class": _one_of(True, False, "matrix"),
     "crf.skip": _either(_one_of(True, False, "unless_mf"), _NULL),
     "crf.kernels crf.solver_options": (lambda v: isinstance(v, dict), "a mapping"),

@@ -15,7 +15,7 @@ from .assembly import Config
 from .data.dataset import Segmentation
 from .inference import Predictor
 from .processes import Team, say, team
-from .scores import Report, count, difference, summary
+from .scores import Report, area_changes, count, difference, summary
 from .tables import GAIN, Outcome, figures_of, format_table
 
 COUNTS = "counts.npz"
@@ -85,6 +85,7 @@ def make_report(own: Counts, others: Mapping[str, Counts], predictor: Predictor)
         "boundary_width": predictor.options["boundary_width"],
         "boundary_ratio": predictor.options["boundary_ratio"],
         "changed_pixels": own.changed_pixels,
+        "area_changes": area_changes(*pairs[GAIN], classes) if GAIN in pairs else {},
         **{name: summary(counts, classes) for name, counts in own.columns.items()},
         "against": {name: summary(counts, classes) for name, counts in against.items()},
         "differences": {name: difference(*pair, classes) for name, pair in pairs.items()},

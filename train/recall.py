@@ -10,7 +10,13 @@ from crflayers.io.checkpoints import KEY
 from .assembly import Config, crf_arguments, is_built_in, model_changes
 from .checks import leaves
 
-RUNNING_KEYS = ("iterations", "skip", "shortcuts", "recompute")  # of `crf`: those that a trained one can change
+RUNNING_KEYS = (
+    "iterations",
+    "skip",
+    "shortcuts",
+    "recompute",
+    "keep_areas",
+)  # of `crf`: those that a trained one can change
 # What a file may have built, with the arguments it may give.
 _HARMLESS = {
     "lightning.pytorch.loggers.TensorBoardLogger": {"name", "version", "default_hp_metric"},
@@ -41,7 +47,7 @@ def stored_config(checkpoint: dict[str, Any], defaults: Config) -> Config:
     if arguments is not None and config["crf"]["file"]:
         solver = arguments["solver"]
         options = dict(solver) if isinstance(solver, dict) else {"name": solver}
-        config["crf"] |= {key: arguments[key] for key in ("iterations", "skip")} | {
+        config["crf"] |= {key: arguments[key] for key in ("iterations", "skip", "keep_areas") if key in arguments} | {
             "file": None,
             "solver": options.pop("name"),
             "solver_options": options,

@@ -77,6 +77,12 @@ def summary(counts: np.ndarray, class_names: list[str]) -> Report:
     return _report(_measures(counts), class_names)
 
 
+def area_changes(counts: np.ndarray, baseline: np.ndarray, class_names: list[str]) -> dict[str, float | None]:
+    """By how many percent each class's predicted area exceeds the baseline's, over the labelled pixels."""
+    areas = zip(class_names, counts[:, 0, 1].sum(0).tolist(), baseline[:, 0, 1].sum(0).tolist(), strict=True)
+    return {name: 100 * (after / before - 1) if before else None for name, after, before in areas}
+
+
 def difference(counts: np.ndarray, baseline: np.ndarray, class_names: list[str]) -> Report:
     """Like `summary`, of the gain over a baseline on the same images."""
     return _report(_measures(counts) - _measures(baseline), class_names)

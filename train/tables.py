@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ class Outcome(NamedTuple):
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    widths = [max(map(len, column)) for column in zip_longest(*rows, fillvalue="")]
     return "\n".join(
         "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip() for first, *rest in rows
     )
@@ -44,8 +45,9 @@ def format_table(report: Report) -> str:
         change = [] if gain is None else [_cell(pick(gain), pick(gain["intervals"]), "+")]
         return [title, *(_cell(pick(column)) for column in columns.values()), *change]
 
-    details = [[f"{report['images']} images", *columns, *["change (95% interval)"] * (gain is not None)]]
-    details += [row(f"  {name}", "class_iou", name) for name in report["network"]["class_iou"]]
+    details = [[f"{report['images']} images", *columns, *["change (95% interval)", "area, %"] * (gain is not None)]]
+    areas = {name: [_cell(change, None, "+")] for name, change in report["area_changes"].items()}
+    details += [row(f"  {name}", "class_iou", name) + areas.get(name, []) for name in report["network"]["class_iou"]]
     details += [row(f"mIoU {near}", "boundary_miou"), row(f"accuracy {near}", "boundary_accuracy")]
     headlines = [["with 95% intervals", *HEADLINES.values()]] + [
         [name, *(_cell(scores[key], scores["intervals"][key], sign) for key in HEADLINES)]

@@ -12,3 +12,4 @@ learn: [weights, compatibility]
 skip: null  # true, false, unless_mf, or null for the solver's default
 recompute: false
 shortcuts: true
+keep_areas: false  # true, or labels: each class keeps the area that the network gave it

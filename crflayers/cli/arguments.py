@@ -44,6 +44,9 @@ def _cases(parser: Parser) -> None:
     )
     parser.add_argument("--list", type=Path, help="a text file with the names of the images to use")
     parser.add_argument("--device", default="cpu")
+    parser.add_argument(
+        "--keep-areas", action="store_true", help="move boundaries, but let each class keep its area (recommended)"
+    )
     add = parser.add_argument_group("how to read the files; by default, their contents decide").add_argument
     add("--kind", choices=KINDS, default="auto", help="what the predictions are; instances are masks that may overlap")
     add("--num-classes", type=_positive)

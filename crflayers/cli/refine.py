@@ -38,9 +38,9 @@ class _Totals:
         if report.error is not None:
             tqdm.write(f"crflayers: {report.name}: {with_flags(report.error)}", file=sys.stderr)
             return
-        what, bracket, remarks = report.reading.partition(" (")
+        what, _, remarks = report.reading.partition(" (")
         change = f"changed {report.changed:,} pixels ({report.changed / report.pixels:.2%})"
-        tqdm.write(f"{report.name}: read {what}, {change}{'; ' * bool(bracket)}{remarks[:-1]}")
+        tqdm.write("; ".join(filter(None, [f"{report.name}: read {what}, {change}", remarks[:-1], report.losses])))
         self.done, self.changed, self.pixels = self.done + 1, self.changed + report.changed, self.pixels + report.pixels
         if report.counts is not None:
             classes = report.counts.shape[-1]
@@ -83,7 +83,8 @@ def _jobs(args: argparse.Namespace, pairs: Pairs, names: list[str]) -> tuple[lis
 def run(args: argparse.Namespace) -> int:
     leave_lost_threads()
     usable_device(args.device)
-    Layers(args.crf)  # a bad file fails once
+    settings = {"image_range": args.image_range} | ({"keep_areas": True} if args.keep_areas else {})
+    Layers(args.crf, None, **settings)  # a bad file fails once
     pairs = pair_files([args.images, args.predictions, *filter(None, [args.truth])], args.list, args.output)
     jobs, failures = _jobs(args, pairs, list(pairs)[args.shard])
     # All shards' files have a say, so that each shard reads its own as the whole run would.
@@ -92,7 +93,7 @@ def run(args: argparse.Namespace) -> int:
         options,
         args.crf,
         args.device,
-        args.image_range,
+        settings,
         args.tile_pixels,
         args.picture,
         args.save_probabilities,

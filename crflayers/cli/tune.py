@@ -41,7 +41,9 @@ def _examples(args: argparse.Namespace, complete: list[list[Path]], truths: Trut
         if prediction.classes != classes:
             raise ValueError("the predictions differ in their number of classes; give --num-classes")
         logits, pixels = prediction.logits().to(device), image_tensor(case.image, white).to(device)
-        examples.append(Example(logits, pixels, labels.to(device), prediction.options.spacing))
+        examples.append(
+            Example(logits, pixels, labels.to(device), prediction.options.spacing, prediction.kind == "mask")
+        )
     return examples
 
 
@@ -67,6 +69,7 @@ def _report(result: Tuning) -> None:
 
 def run(args: argparse.Namespace) -> int:
     start, pairs = preset_or_file(args.start), pair_files([args.images, args.predictions, args.truth], args.list)
+    start |= {"keep_areas": start.get("keep_areas") or True} if args.keep_areas else {}
     complete = [[path for path in files if path] for files in pairs.values() if None not in files]
     refuse_overwrite(
         [args.output], [args.start, *filter(None, [args.list]), *(path for files in complete for path in files)]

@@ -70,6 +70,13 @@ def cases() -> list[Case]:
             noise(1, 5, 1) + noise(1, 5, 11).round() + 0.001 * noise(1, 5, 11),
         ),
         Case(
+            "mf, 5 classes, areas kept",
+            layer(5, "mf", SpatialKernel(0.9), keep_areas=True),
+            4 * noise(2, 5, 7, 5),
+            noise(2, 1, 7, 5),
+            noise(2, 7, 5) > 0.2,
+        ),
+        Case(
             "pgd, 3 classes, 70,000 points on a few vertices",
             layer(3, "pgd", FeatureKernel(0.7), learn=()),
             4 * noise(1, 3, 70_001),

@@ -92,8 +92,10 @@ class Ledger(TorchDispatchMode):
         return result
 
 
-def training_step(batch: int, side: int, per_pixel: float, bounds: Tensor, iterations: int = 5) -> Ledger:
-    crf = DenseCRF(21, iterations=iterations, device="meta")
+def training_step(
+    batch: int, side: int, per_pixel: float, bounds: Tensor, iterations: int = 5, **options: Any
+) -> Ledger:
+    crf = DenseCRF(21, iterations=iterations, device="meta", **options)
     logits, gradient = torch.empty(2, batch, 21, side, side, device="meta")
     image = torch.empty(batch, 3, side, side, dtype=torch.uint8, device="meta")
     mask = torch.empty(batch, side, side, dtype=torch.bool, device="meta")

@@ -55,6 +55,8 @@ def _comparable(name: str, output: Any) -> list[Tensor]:
         weights = results[0]
         values = torch.arange(weights[..., 0].numel(), dtype=weights.dtype).cos().view(*weights.shape[:2], 1)
         return [lattice_filter(Lattice(*results), values, False)]
+    if name.startswith("keep_areas"):  # the biases, and the areas' gradient, are free up to a constant
+        return results[:1]
     return [results[0].exp(), *results[1:]] if name in ("gather", "scatter") else results  # logarithms of zero differ
 
 

@@ -16,6 +16,15 @@ def per_model(x: Tensor) -> Tensor:
 
 
 class Domain(ABC):
+    is_product = False
+    """Whether each node's marginals follow from its own scores, so that a term may activate them as it goes."""
+    hint: Tensor | None = None
+    """Where a domain that searches begins. The loop carries it with the state, so that a repeated step is the same."""
+
+    def activated(self, scores: Tensor, gain: Tensor | None, activation: int) -> Tensor:
+        """The softmax or the projection of gain · scores onto the domain. Chains and trees have neither."""
+        raise NotImplementedError
+
     @abstractmethod
     def marginals(self, scores: Tensor) -> Tensor:
         """The marginal oracle: the μ that maximises ⟨scores, μ⟩ − free_energy(μ)."""

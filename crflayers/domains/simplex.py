@@ -39,6 +39,11 @@ def softmax(scores: Tensor) -> Tensor:
 
 
 class Simplices(Domain):
+    is_product = True
+
+    def activated(self, scores: Tensor, gain: Tensor | None, activation: int) -> Tensor:
+        return activated(scores, gain, activation)
+
     def marginals(self, scores: Tensor) -> Tensor:
         return softmax(scores)
 

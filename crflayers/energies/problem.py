@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..domains.base import Domain, total
 from ..domains.simplex import Simplices, activated
-from ..ops.structures import IDENTITY, IMPOSSIBLE
+from ..ops.structures import IDENTITY, IMPOSSIBLE, PROJECTION
 from .base import QuadraticTerm, Term
 
 
@@ -46,6 +46,10 @@ class Problem:
         scores = self.scores if self.start is None else self.start
         return self.domain.marginals(scores) if self.start_marginals is None else self.start_marginals, scores
 
+    def project(self, point: Tensor) -> Tensor:
+        """The nearest marginals in the domain."""
+        return self.domain.activated(point, None, PROJECTION)
+
     def allowed(self) -> Tensor:
         return ~(self.scores < IMPOSSIBLE / 2)
 
@@ -68,7 +72,9 @@ class Problem:
         return sum(gradients[1:], gradients[0])
 
     def field(self, x: Tensor, gain: Tensor | None = None, activation: int = IDENTITY) -> Tensor:
-        """activation(−gain · ∇E(x)), in one operator where the first term allows."""
+        """activation(−gain · ∇E(x)), in one operator where the first term and the domain allow."""
+        if activation != IDENTITY and not self.domain.is_product:
+            return self.domain.activated(self.field(x, gain), None, activation)
         base = self.scores
         for term in self.terms[1:]:
             base = base - term.gradient(x)

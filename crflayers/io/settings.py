@@ -8,7 +8,13 @@ from .files import PathSpec, read_text, write_text
 
 FORMAT = 1
 MAX_BYTES = 1 << 20
-_KEYS = {"solver": (str, dict), "iterations": (int,), "kernels": (list,), "skip": (bool, type(None))}
+_KEYS = {
+    "solver": (str, dict),
+    "iterations": (int,),
+    "kernels": (list,),
+    "skip": (bool, type(None)),
+    "keep_areas": (bool, str),
+}
 
 
 def two_kernels(

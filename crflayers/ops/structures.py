@@ -15,6 +15,9 @@ IDENTITY, SOFTMAX, PROJECTION = range(3)
 IMPOSSIBLE = -1e9
 """Stands for a log-probability of minus infinity, so that zero times it is zero."""
 
+ABSENT = -1e6
+"""The bias of a label that has no area. It loses to every other label but an impossible one."""
+
 NO_LABEL = -1
 """The label of a point whose probabilities are NaN."""
 

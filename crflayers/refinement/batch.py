@@ -27,7 +27,7 @@ from . import results
 from .cases import Case, Truths, load_case
 from .layers import Layers
 from .options import Options
-from .refine import Refinement, refine_case
+from .refine import Refinement, losses_of, refine_case
 
 _LARGE_BYTES = 256 << 20  # of a job's files; no other job is in memory beside such a one
 
@@ -49,6 +49,7 @@ class Report(NamedTuple):
     pixels: int = 0
     doubts: Sequence[str] = ()
     counts: Any = None  # (2,classes,classes): the confusion with the truth, before and after
+    losses: str = ""
 
 
 class _Read(NamedTuple):
@@ -65,7 +66,7 @@ class Refinery:
     options: Options
     crf: str
     device: str
-    image_range: Any
+    settings: dict[str, Any]  # arguments of DenseCRF that override those of `crf`
     tile_pixels: int | None
     picture: bool
     probabilities: bool
@@ -74,7 +75,7 @@ class Refinery:
 
     @cached_property
     def layers(self) -> Layers:
-        return Layers(self.crf, self.device, image_range=self.image_range)
+        return Layers(self.crf, self.device, **self.settings)
 
     def files_of(self, output: Path) -> list[Path]:
         wanted = (results.probabilities_path, self.probabilities), (results.picture_path, self.picture)
@@ -108,11 +109,14 @@ class Refinery:
         doubts, counts = list(filter(None, [case.prediction.doubt])), None
         if results.is_on_a_map(case) and suffix_of(job.output) not in TIFF:
             doubts.append("only a .tif output keeps the georeferencing")
+        if result.shrunk and not self.layers.keeps_areas:
+            doubts.append("a class lost more than a quarter of its area; `keep_areas` prevents that")
         if truth is not None:
             classes, labelled = self.truths.classes(case.prediction), (result.before, result.labels)
             pairs = [confusion(torch.from_numpy(x.astype("i4")), truth, classes, self.truths.ignore) for x in labelled]
             counts = torch.stack(pairs).numpy()
-        return Report(job.name, None, result.reading, result.changed, result.labels.size, doubts, counts)
+        sizes = result.changed, result.labels.size
+        return Report(job.name, None, result.reading, *sizes, doubts, counts, losses_of(result))
 
 
 def _guarded(name: str, stage: Callable[[Any], Any], work: Any) -> Any:

@@ -46,6 +46,10 @@ class Layers:
             self.settings["kernels"] = self.settings["kernels"] and list(self.settings["kernels"])
             self.classes = _classes_of(self.settings)
 
+    @property
+    def keeps_areas(self) -> bool:
+        return bool(self.settings.get("keep_areas")) or any(crf.keep_areas for crf in self.built.values())
+
     def suiting(self, prediction: Prediction) -> tuple[DenseCRF, Prediction]:
         """A CRF that treats all classes alike needs only the labels that a mask has."""
         if self.classes is not None:

@@ -96,6 +96,11 @@ class Prediction:
     def goes_by_distance(self) -> bool:
         return self.kind == "mask" and self.options.confidence is None
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether it leaves pixels open, as unknown or without data."""
+        return self.meaning.missing is not None or UNKNOWN in (self.meaning.code or {}).values()
+
     def compact(self) -> "Prediction":
         """With a channel only for each label of a mask, in an order that owes nothing to their numbers."""
         result = copy.copy(self)

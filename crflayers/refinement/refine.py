@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,19 @@ import torch
 from torch import Tensor
 
 from ..io.palettes import read_palette
+from ..layers.dense.areas import Areas
 from ..layers.dense.layer import DenseCRF
 from ..ops.forks import leave_lost_threads
 from .cases import Case, load_case
 from .layers import CRFSpec, Layers
 from .options import Options, check_classes
 from .prediction import Prediction
-from .resampling import inside, to_tensor
+from .resampling import Window, inside, to_tensor
+from .tiled_areas import across_tiles
 from .tiling import pixels_in_budget, plan_tiles
+
+_GRAVE_LOSS = 0.25  # of a class's area
+_NAMED_LOSSES = 3
 
 
 @dataclass
@@ -29,6 +34,7 @@ class Refinement:
     kind: str
     probabilities: np.ndarray | None = None  # (classes, *spatial), if they were asked for
     reading: str = ""  # what was decided about the input, in words
+    shrunk: dict[int, float] = field(default_factory=dict)  # the share that a class lost, if over a quarter of its area
 
     @property
     def changed(self) -> int:
@@ -74,6 +80,27 @@ def _refine_tile(
     return _best_channels(refined, False), refined.exp_()
 
 
+def _areas_of(labels: np.ndarray, are_instances: bool, classes: int, known: np.ndarray | None) -> np.ndarray:
+    if are_instances:
+        return (labels if known is None else labels * known).reshape(len(labels), -1).sum(1)
+    return np.bincount((labels if known is None else labels[known]).ravel(), minlength=classes)
+
+
+def _known(logits: Tensor, prediction: Prediction) -> np.ndarray | None:
+    """Where the prediction says anything, if it does not everywhere. `logits` are (channels,*spatial)."""
+    if not prediction.has_gaps:
+        return None
+    return (logits != 0 if prediction.instances else logits.topk(2, 0).values.diff(dim=0)[0] != 0).cpu().numpy()
+
+
+def losses_of(result: Refinement) -> str:
+    """The classes that lost most of all, in words."""
+    worst = sorted(result.shrunk, key=lambda label: -result.shrunk[label])
+    what, more = "instance" if result.kind == "instances" else "class", len(worst) - _NAMED_LOSSES
+    named = [f"{what} {label} lost {result.shrunk[label]:.0%} of its area" for label in worst[:_NAMED_LOSSES]]
+    return ", ".join(named + [f"and {more} more lost over a quarter"] * (more > 0))
+
+
 def reading_of(case: Case, uses_white: bool) -> str:
     """What was decided about the input."""
     prediction, remarks = case.prediction, list(case.remarks)
@@ -106,17 +133,34 @@ def refine_case(
     if probabilities:
         check_classes(prediction.classes)
         result.probabilities = np.zeros((instances or prediction.classes, *shape), np.float32)
+
+    def read(window: Window) -> Tensor:
+        return prediction.logits(window).to(device)
+
+    def solve(logits: Tensor, window: Window, areas: Areas | None) -> tuple[np.ndarray, Tensor | None]:
+        image, origin = image_tensor(case.image[window], white).to(device), [part.start for part in window]
+        return _refine_tile(crf, prediction, logits, image, probabilities, spacing=spacing, origin=origin, areas=areas)
+
+    # The logits of a hard mask are made up, and only its labels tell the areas.
+    areas = Areas(exactly=crf.keep_areas == "labels" or prediction.meaning.kind == "mask") if crf.keep_areas else None
+    if areas is not None and len(tiles) > 1:
+        areas = across_tiles(areas, tiles, read, solve, instances is not None, progress)
+    counts = np.zeros((2, instances or len(columns)), np.int64)
     for core, window in progress(tiles):
-        logits, image = prediction.logits(window), image_tensor(case.image[window], white)
-        place = {"spacing": spacing, "origin": [part.start for part in window]}
-        best, shares = _refine_tile(crf, prediction, logits.to(device), image.to(device), probabilities, **place)
+        logits = read(window)
+        best, shares = solve(logits, window, areas)
         inner: Any = (..., *inside(core, window))
         if best.min() < 0:
             raise ValueError("the CRF's result is NaN; the logits or the image may hold values beyond 10³⁰")
-        labels[(..., *core)] = columns.take(best[inner])
-        before[(..., *core)] = columns.take(_best_channels(logits[0][inner], instances is not None))
+        first, known = _best_channels(logits[0][inner], instances is not None), _known(logits[0][inner], prediction)
+        labels[(..., *core)], before[(..., *core)] = columns.take(best[inner]), columns.take(first)
+        counts += [_areas_of(one, instances is not None, len(columns), known) for one in (first, best[inner])]
         if result.probabilities is not None and shares is not None:
             result.probabilities[(prediction.columns or slice(None), *core)] = shares[inner].cpu().numpy()
+    losses = zip(
+        range(instances) if instances else columns.tolist(), 1 - counts[1] / counts[0].clip(1), counts[0], strict=True
+    )
+    result.shrunk = {label: float(loss) for label, loss, area in losses if area and loss > _GRAVE_LOSS}
     return result
 
 
@@ -161,7 +205,7 @@ def refine(
         exif: whether the network saw a photograph's rotation: "apply" or "ignore".
         geometry: "ignore" matches NIfTI or GeoTIFF files by index, whatever their headers say.
         probabilities: also return the refined probabilities.
-        settings: arguments of DenseCRF, such as `image_range`, that override those of `crf`.
+        settings: arguments of DenseCRF, such as `keep_areas` or `image_range`, that override those of `crf`.
         num_classes: if the prediction should not decide.
         tile_pixels: the most pixels in a tile.
     """
@@ -183,4 +227,8 @@ def refine(
     case = load_case(image, prediction, options)
     if case.prediction.doubt is not None:
         warnings.warn(case.prediction.doubt, stacklevel=2)
-    return refine_case(case, Layers(crf, device, **settings), tile_pixels=tile_pixels, probabilities=probabilities)
+    layers = Layers(crf, device, **settings)
+    result = refine_case(case, layers, tile_pixels=tile_pixels, probabilities=probabilities)
+    if result.shrunk and not layers.keeps_areas:
+        warnings.warn(f"{losses_of(result)}; keep_areas=True prevents that", stacklevel=2)
+    return result

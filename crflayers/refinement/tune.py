@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..io.settings import two_kernels
+from ..layers.dense.areas import Areas
 from ..layers.dense.layer import DenseCRF
 from ..metrics import confusion, mean_iou
 
@@ -28,6 +29,7 @@ class Example(NamedTuple):
     image: Tensor
     truth: Tensor  # (*spatial)
     spacing: Sequence[float] | None
+    is_hard: bool = False  # the logits were made from a mask
 
 
 class Tuning(NamedTuple):
@@ -70,8 +72,9 @@ def _score(examples: Sequence[Example], settings: dict[str, Any] | None, ignore_
     classes = examples[0].logits.shape[1]
     crf = None if settings is None else DenseCRF(classes, **settings, **overrides)
     counts = torch.zeros(classes, classes, dtype=torch.long)
-    for logits, image, truth, spacing in examples:
-        scores = logits if crf is None else crf(logits, image, spacing=spacing)
+    for logits, image, truth, spacing, is_hard in examples:
+        areas = Areas(exactly=True) if is_hard and crf is not None and crf.keep_areas else None
+        scores = logits if crf is None else crf(logits, image, spacing=spacing, areas=areas)
         counts += confusion(scores[0].max(0).indices, truth, classes, ignore_index).cpu()
     # Over a few images, a class that none of them shows would count as a zero for a few stray pixels.
     return mean_iou(counts, among=counts.sum(1) > 0)

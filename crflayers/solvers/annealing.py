@@ -3,7 +3,6 @@
 import torch
 
 from ..domains.base import per_model
-from ..domains.simplex import softmax
 from ..energies.problem import Problem
 from ..energies.spectrum import eigenvalue_range
 from .base import Clock, Solver, State
@@ -23,6 +22,7 @@ class Annealing(Solver):
     """
 
     stops_early = False  # a hot model stands still without being solved
+    can_keep_areas = True
 
     def __init__(self, hot: float = 1.0, cold: float = 0.01, step: float = 0.8) -> None:
         super().__init__(Entropic())
@@ -41,4 +41,4 @@ class Annealing(Solver):
         progress = clock.step / (clock.steps - 1) if clock.steps > 1 else 1
         temperature = critical * self.hot * (self.cold / self.hot) ** progress
         field = problem.field(x) + max(0, 1 - 1.25 * progress) ** 2 * critical * problem.noise
-        return State(torch.lerp(x, softmax(field / temperature), self.size), None, state.memory)
+        return State(torch.lerp(x, problem.domain.marginals(field / temperature), self.size), None, state.memory)

@@ -1,6 +1,6 @@
 """What the loop asks of a solver."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -62,8 +62,15 @@ class Solver(Module):
     """Whether a tolerance may end the loop."""
     needs_sparse_graph = ""
     """Why the solver cannot run on a dense CRF, if it cannot."""
+    can_keep_areas = False
+    """Whether `step` takes its marginals from `problem.domain` or `problem.project`. Each new `step` must say so."""
 
     regularizer: Regularizer
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "step" in vars(cls) and "can_keep_areas" not in vars(cls):
+            cls.can_keep_areas = False
 
     def __init__(self, regularizer: Regularizer | None = None) -> None:
         super().__init__()
@@ -75,6 +82,14 @@ class Solver(Module):
             raise ValueError(
                 f"{type(self).__name__} works on independent marginals; a chain or tree needs "
                 "bethe_rda, bethe_md or bethe_accelerated"
+            )
+
+    def check_areas(self) -> None:
+        """Refuses, with the reason, to work on marginals with given areas."""
+        if not self.can_keep_areas:
+            raise ValueError(
+                f"{type(self).__name__} cannot keep areas, since it makes each pixel's marginals itself; "
+                "use l2fw, mf, efw or prox_adam"
             )
 
     def relax(self, problem: Problem) -> Problem:

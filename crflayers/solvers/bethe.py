@@ -34,6 +34,8 @@ class BetheRDA(_Bethe):
         beta: β ≥ 0, which holds the first steps back.
     """
 
+    can_keep_areas = True
+
     def __init__(self, beta: float = 0.0) -> None:
         super().__init__()
         self.beta = _checked(beta, "beta")
@@ -46,6 +48,8 @@ class BetheRDA(_Bethe):
 
 class BetheMD(_Bethe):
     """Composite mirror descent: scores ← (scores + η(θ − ∇L(μ)))/(1 + η), with η = step / t^decay."""
+
+    can_keep_areas = True
 
     def __init__(self, step: float = 1.0, decay: float = 0.5) -> None:
         super().__init__()
@@ -70,6 +74,7 @@ class BetheAccelerated(_Bethe):
     """
 
     shrink_scores = False
+    can_keep_areas = True
 
     def __init__(self, smoothness: float = 1.0, shrink_scores: bool = False) -> None:
         super().__init__()

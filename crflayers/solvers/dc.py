@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ..domains.base import per_model
-from ..domains.simplex import project
 from ..energies.problem import Problem
 from ..energies.spectrum import along_simplices, curvature_bound, eigenvalue_range
 from ..parameters import as_count
@@ -22,7 +21,7 @@ MAX_EIGEN_SIZE = 4096
 
 
 class _DifferenceOfConvex(Solver):
-    exact_zeros = True
+    exact_zeros = can_keep_areas = True
 
     def __init__(self, inner_iterations: int) -> None:
         super().__init__()
@@ -48,9 +47,9 @@ class _DifferenceOfConvex(Solver):
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
         x, parts = state.marginals, state.memory
         field = problem.field(x)
-        y = project(x + field / parts[0])
+        y = problem.project(x + field / parts[0])
         for _ in range(self.inner_iterations - 1):
-            y = project(y + (field - self.convex_part(problem, parts, y - x)) / parts[0])
+            y = problem.project(y + (field - self.convex_part(problem, parts, y - x)) / parts[0])
         return State(y, None, parts)
 
 

@@ -26,6 +26,8 @@ class FrankWolfe(Solver):
         regularizer: r; by default none.
     """
 
+    can_keep_areas = True
+
     def __init__(self, regularizer: Regularizer | None = None, step: Step = None) -> None:
         super().__init__(regularizer)
         self.exact_zeros = self.regularizer.exact_zeros
@@ -41,6 +43,13 @@ class FrankWolfe(Solver):
             initial = min(self.rule.size, 0.9) if isinstance(self.rule, Constant) else 0.9
             self.rule, self.rule_on_graphs = LearnedSteps(iterations, initial), None
         return True
+
+    def check_areas(self) -> None:
+        super().check_areas()
+        if type(self.regularizer) not in (Entropic, Euclidean):
+            raise ValueError(
+                f"{type(self).__name__} can keep areas only with the regulariser of mf, efw or l2fw; use one of those"
+            )
 
     def _has_own_steps(self) -> bool:
         """A subclass that changes the steps or the regulariser may break what these promise."""
@@ -69,7 +78,7 @@ class FrankWolfe(Solver):
             return State(x if is_unread else problem.domain.marginals(scores), scores, state.memory)
         if size is None:
             field = problem.field(x)
-            p = regularizer.minimizer(field)
+            p = regularizer.minimizer_in(problem, field)
             size = per_model(rule.measured(Move(problem, regularizer, x, p, field), state.memory))
         else:
             p = regularizer.best_response(problem, x)

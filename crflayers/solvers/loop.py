@@ -61,8 +61,12 @@ class Solution:
 
 
 def _as_state(tensors: tuple) -> State:
-    marginals, scores, *memory = tensors
+    marginals, scores, *memory, _ = tensors
     return State(marginals, scores, tuple(memory))
+
+
+def _as_tensors(state: State, problem: Problem) -> tuple:
+    return state.marginals, state.scores, *state.memory, problem.domain.hint
 
 
 def iterate(
@@ -88,7 +92,7 @@ def iterate(
     problem, holder = solver.relax(problem), solver if owner is None else owner
 
     def advance(tensors: tuple, begin: int, end: int) -> tuple:
-        state = _as_state(tensors)
+        state, problem.domain.hint = _as_state(tensors), tensors[-1]
         for step in range(begin, end):
             before = state  # on its own line, so that the state before it is freed first
             state = solver.step(problem, before, Clock(step, iterations, scores_suffice))
@@ -97,7 +101,7 @@ def iterate(
                 at_last_step(before, state)
             if stops:
                 break
-        return state.marginals, state.scores, *state.memory
+        return _as_tensors(state, problem)
 
     def in_blocks(tensors: tuple, begin: int, end: int) -> tuple:
         if solver.keeps_little or not frugal:
@@ -108,7 +112,7 @@ def iterate(
 
     with holding_scratch(problem.scores):
         state = solver.init(problem)
-        start = state.marginals, state.scores, *state.memory
+        start = _as_tensors(state, problem)
         if watch is not None:
             watch(problem, None, state)
         if watch is not None or not can_recompute():
@@ -126,7 +130,7 @@ def _trace_row(problem: Problem, relaxed: Problem, solver: Solver, state: State)
     field, free_energy = relaxed.field(x), _free_energy(problem, state)
     if isinstance(domain, Simplices):
         objective = relaxed.value(x) + regularizer.value(x)
-        gap = Move(relaxed, regularizer, x, regularizer.minimizer(field), field).gap()
+        gap = Move(relaxed, regularizer, x, regularizer.minimizer_in(relaxed, field), field).gap()
     else:
         objective, p = free_energy, domain.marginals(field)
         gap = (field * (p - x)).sum((-2, -1)) + domain.free_energy(x, state.scores) - domain.free_energy(p, field)

@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from ..domains.simplex import project
 from ..energies.problem import Problem
 from ..energies.spectrum import curvature_bound, eigenvalue_range
 from ..parameters import Device, Positive
@@ -17,7 +16,7 @@ from .steps import Constant, LineSearch, Move
 class ProjectedGradient(Solver):
     """p = Π(x − ∇E(x)), then x ← x + α(p − x): by an exact line search, or with a constant `step` α in (0, 1]."""
 
-    exact_zeros = True
+    exact_zeros = can_keep_areas = True
 
     def __init__(self, step: float | None = None) -> None:
         super().__init__()
@@ -26,7 +25,7 @@ class ProjectedGradient(Solver):
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
         x = state.marginals
         field = problem.field(x)
-        p = project(x + field)
+        p = problem.project(x + field)
         if (constant := self.rule.scheduled(clock.step, x)) is not None:
             return State(torch.lerp(x, p, constant))
         size = self.rule.measured(Move(problem, self.regularizer, x, p, field), ())
@@ -57,7 +56,7 @@ class Fista(_SizedSolver):
         step: by default min(1, 1/L), with L the largest eigenvalue of the energy.
     """
 
-    exact_zeros = True
+    exact_zeros = can_keep_areas = True
 
     def init(self, problem: Problem) -> State:
         x, scores = problem.initial()
@@ -65,7 +64,7 @@ class Fista(_SizedSolver):
 
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
         y, t, size = state.memory
-        x = project(y + size * problem.field(y))
+        x = problem.project(y + size * problem.field(y))
         next_t = (1 + (1 + 4 * t * t).sqrt()) / 2
         return State(x, None, (x + (t - 1) / next_t * (x - state.marginals), next_t, size))
 
@@ -108,7 +107,7 @@ class ADMM(Solver):
         split_unary: false puts all of u with x, as that paper does, which is the same as starting at y = u/2.
     """
 
-    exact_zeros = split_unary = True
+    exact_zeros = can_keep_areas = split_unary = True
 
     def __init__(self, penalty: float | None = None, half_steps: bool = False, split_unary: bool = True) -> None:
         super().__init__()
@@ -129,10 +128,10 @@ class ADMM(Solver):
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
         z, y, rho = state.memory
         is_second_half = self.half_steps and clock.step % 2 == 1
-        x = state.marginals if is_second_half else project(z + (0.5 * problem.field(z) - y) / rho)
+        x = state.marginals if is_second_half else problem.project(z + (0.5 * problem.field(z) - y) / rho)
         if self.half_steps and not is_second_half:
             return State(x, None, state.memory)
-        z = project(x + (0.5 * problem.field(x) + y) / rho)
+        z = problem.project(x + (0.5 * problem.field(x) + y) / rho)
         return State(z if self.half_steps else x, None, (z, y + rho * (x - z), rho))
 
     def movement(self, before: State, after: State) -> Tensor:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..domains.base import per_model
-from ..domains.simplex import softmax
 from ..energies.problem import Problem
 from ..energies.spectrum import eigenvalue_range
 from ..parameters import Device, Positive
@@ -43,6 +42,8 @@ class Proximal(Solver):
         damping: d. The default is L, so a concave energy gets plain mean field.
     """
 
+    can_keep_areas = True
+
     def __init__(
         self, damping: float | None = None, *, device: Device = None, dtype: torch.dtype | None = None
     ) -> None:
@@ -61,13 +62,13 @@ class Proximal(Solver):
         return State(x, scores, (damping,))
 
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
-        return self._moved(state, problem.field(state.marginals), state.memory[0], state.memory)
+        return self._moved(problem, state, problem.field(state.marginals), state.memory[0], state.memory)
 
     @staticmethod
-    def _moved(state: State, target: Tensor, damping: Tensor, memory: tuple[Tensor, ...]) -> State:
+    def _moved(problem: Problem, state: State, target: Tensor, damping: Tensor, memory: tuple[Tensor, ...]) -> State:
         assert state.scores is not None
         scores = torch.lerp(state.scores, target, 1 / (1 + damping))
-        return State(softmax(scores), scores, memory)
+        return State(problem.domain.marginals(scores), scores, memory)
 
 
 class ProximalAdaptive(Proximal):
@@ -79,9 +80,11 @@ class ProximalAdaptive(Proximal):
         damping: d, as in `Proximal`.
     """
 
+    can_keep_areas = True
+
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
         x = state.marginals
-        return self._moved(state, problem.field(x), state.memory[0] * _doubt(x), state.memory)
+        return self._moved(problem, state, problem.field(x), state.memory[0] * _doubt(x), state.memory)
 
 
 class ProximalMomentum(Proximal):
@@ -97,6 +100,7 @@ class ProximalMomentum(Proximal):
     """
 
     bias_correction, adaptive = True, False
+    can_keep_areas = True
 
     def __init__(
         self,
@@ -118,7 +122,7 @@ class ProximalMomentum(Proximal):
     def step(self, problem: Problem, state: State, clock: Clock) -> State:
         x, (damping, mean) = state.marginals, state.memory
         mean = _average(mean, problem.field(x), self.momentum, clock, self.bias_correction)
-        return self._moved(state, mean, damping * _doubt(x) if self.adaptive else damping, (damping, mean))
+        return self._moved(problem, state, mean, damping * _doubt(x) if self.adaptive else damping, (damping, mean))
 
 
 class ProximalAdam(Proximal):
@@ -137,6 +141,7 @@ class ProximalAdam(Proximal):
     """
 
     bias_correction, overshoot = True, False
+    can_keep_areas = True
 
     def __init__(
         self,
@@ -173,4 +178,4 @@ class ProximalAdam(Proximal):
         scores = scores + centred(mean - scores) / (damping if self.overshoot else 1 + damping)
         if self.overshoot:
             scores = scores.where(problem.allowed(), problem.scores)
-        return State(softmax(scores), scores, (mean, variance))
+        return State(problem.domain.marginals(scores), scores, (mean, variance))

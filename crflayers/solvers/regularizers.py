@@ -31,6 +31,10 @@ class Regularizer(Module):
         """λ if r is λ‖x‖²/2, which gives line searches a closed form."""
         return None
 
+    def minimizer_in(self, problem: Problem, scores: Tensor) -> Tensor:
+        """`minimizer`, within the problem's domain if the regulariser knows how."""
+        return self.minimizer(scores)
+
     def best_response(self, problem: Problem, x: Tensor) -> Tensor:
         return self.minimizer(problem.field(x))
 
@@ -63,6 +67,11 @@ class WeightedRegularizer(Regularizer):
 
     def minimizer(self, scores: Tensor) -> Tensor:
         return activated(scores, self.gain(scores), self.activation)
+
+    def minimizer_in(self, problem: Problem, scores: Tensor) -> Tensor:
+        if problem.domain.is_product:
+            return self.minimizer(scores)
+        return problem.domain.activated(scores, self.gain(scores), self.activation)
 
     def best_response(self, problem: Problem, x: Tensor) -> Tensor:
         return problem.field(x, self.gain(x), self.activation)

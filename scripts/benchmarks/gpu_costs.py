@@ -33,10 +33,14 @@ if __name__ == "__main__":
     options.add_argument("--images", type=int, default=16, help="photographs, and the size of the batch")
     options.add_argument("--side", type=int, default=513)
     options.add_argument("--density", type=float, nargs="*", default=[], help="more vertices per pixel to count")
+    options.add_argument("--keep-areas", action="store_true")
     args = options.parse_args()
     densities, ranges = zip(*(lattice_of(image) for _, image, _ in voc_images("val", args.images)), strict=True)
     columns = {"mean": sum(densities) / len(densities), "densest": max(densities)} | {str(d): d for d in args.density}
-    ledgers = [training_step(args.images, args.side, d, torch.stack(ranges).amax(0)) for d in columns.values()]
+    ledgers = [
+        training_step(args.images, args.side, d, torch.stack(ranges).amax(0), keep_areas=args.keep_areas)
+        for d in columns.values()
+    ]
     rows = {
         "vertices per pixel": list(columns.values()),
         "GB moved": [ledger.moved.total() / 1e9 for ledger in ledgers],

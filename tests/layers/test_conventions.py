@@ -36,17 +36,22 @@ def test_opcheck_on_every_operator(device):
     with Calls():
         for solver, learn in (("pgd", "weights"), ("l2fw", "all")):
             outputs_and_gradients(layer(solver, learn=learn).to(device), *random_input(device=device))
+        outputs_and_gradients(layer(keep_areas=True).to(device), *random_input(device=device))
         layer().to(device).predict(*random_input(device=device))
     assert {op.name() for op in calls} == {
         name for name in torch._C._dispatch_get_all_op_names() if name.startswith("crflayers::")
     }
     for operator, arguments in calls.items():
-        differentiable = operator.name().split("::")[1] in ("build_lattice", "message", "activate", "gather", "scatter")
+        differentiable = not operator.name().endswith(("adjoint", "labels"))
 
         def leaf(a, wanted=differentiable):
             if isinstance(a, list):
                 return [leaf(x, False) for x in a]
-            return a.detach().clone().requires_grad_(wanted) if isinstance(a, torch.Tensor) else a
+            return (
+                a.detach().clone().requires_grad_(wanted and a.is_floating_point())
+                if isinstance(a, torch.Tensor)
+                else a
+            )
 
         torch.library.opcheck(operator, tuple(map(leaf, arguments)))
 

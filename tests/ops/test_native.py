@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from crflayers import DenseCRF, gaussian_filter, permutohedral_filter, project_simplex, use_backend
 from crflayers.domains.chain import Chain
+from crflayers.ops import areas as area_operators
 from crflayers.ops import native, reference
 from crflayers.ops.filters import apply_filters, grid_filter, lattice_filter
 from crflayers.ops.structures import IDENTITY, PROJECTION, SOFTMAX, Message, Weighting
@@ -119,6 +120,25 @@ def test_a_message_follows_from_the_last(seed, count, height, width, sigma, spre
         given.append(followed[-1].roll(1, 1) if step == 5 else followed[-1].clone())
         followed.append(message(given[-1], history))
     all_close(followed[1:], [message(x) for x in given])
+
+
+@given(seeds, channels, st.integers(1, 700), st.sampled_from([SOFTMAX, PROJECTION]), st.sampled_from([0.1, 3, 40]))
+def test_areas_are_kept(seed, count, points, activation, scale):
+    torch.manual_seed(seed)
+    count, mask = max(count, 2), torch.rand(2, points) > 0.1
+    regions = torch.randn(2, points // 40 + 1, count).repeat_interleave(40, 1)[:, :points]
+    scores, probe = scale * (regions + 0.1 * torch.randn(2, points, count)), torch.randn(2, points, count)
+    scores[:, 5:9] = 0
+    marginals, offsets = scores.softmax(-1), torch.rand(2, count) / 4
+    (sums, weights), expected = on_both(lambda: area_operators.count_labels(marginals, mask, offsets))
+    all_close((sums, weights), expected)
+    shares = torch.rand(2, count).double() * (torch.rand(2, count) > 0.3) + torch.eye(count)[0]
+    areas = shares / shares.sum(1, keepdim=True) * weights.sum(1, keepdim=True)
+    found, expected = on_both(lambda: area_operators.keep_areas(scores, areas, weights, 0 * offsets, activation)[0])
+    close((weights[:, None] @ found)[:, 0], areas, 0.01)
+    close(found * weights[..., None], expected * weights[..., None], 2e-3)
+    gradients = on_both(lambda: area_operators.keep_areas_adjoint(expected, weights, probe, activation)[0])
+    close(*gradients, 2e-3)
 
 
 @given(seeds, shapes, st.sampled_from([IDENTITY, SOFTMAX, PROJECTION]), st.data())

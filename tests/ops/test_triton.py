@@ -20,10 +20,13 @@ from crflayers import (
     project_simplex,
     use_backend,
 )
-from crflayers.ops import backends, reference
+from crflayers.ops import areas, backends, reference
+from crflayers.ops.definition import _kernels
+from crflayers.ops.structures import PROJECTION, SOFTMAX
 from tests.helpers import all_close, close, outputs_and_gradients, python, random_input
 from tests.ops.adjoints import compare_filter_adjoint
 from tests.ops.rows import compare_gather_and_scatter, random_logits
+from tests.test_devices import NoCopiesFromTheHost
 
 pytest.importorskip("triton")
 from crflayers.ops import triton as backend
@@ -153,6 +156,27 @@ def test_building_is_deterministic_and_the_solver_adds_no_synchronisation(solver
     finally:
         torch.use_deterministic_algorithms(False)
     assert counts[0] == counts[1]
+
+
+@pytest.mark.parametrize("activation", [SOFTMAX, PROJECTION])
+def test_areas_are_kept_without_waiting_for_the_device(activation, monkeypatch):
+    """Inside the operators, on meta tensors, which have no values to read."""
+    launches = []
+    monkeypatch.setattr(launch, "launch", lambda kernel, *_, **__: launches.append(kernel))
+    rows, weights = torch.empty(2, 99, 5, device="meta"), torch.empty(2, 99, device="meta")
+    for chosen in (backend, reference):
+        monkeypatch.setattr(backends, "select", lambda *_, chosen=chosen: ("", chosen))
+        with NoCopiesFromTheHost():
+            sums, _ = _kernels[id(areas.count_labels)](rows, None, rows[:, 0])
+            _kernels[id(areas.keep_areas)](rows, sums[:, 0], weights, rows[:, 0], activation)
+            _kernels[id(areas.keep_areas_adjoint)](rows, weights, rows, activation)
+    assert len(launches) == reference.biases.BLIND_UPDATES + 3
+
+
+@pytest.mark.parametrize("solver", ["mf", "l2fw"])
+def test_a_layer_that_keeps_areas_matches_the_reference(solver):
+    crf = DenseCRF(3, solver, 1, [SpatialKernel()], keep_areas=True)
+    all_close(*compare(lambda x: outputs_and_gradients(crf.to(x.device), x), torch.randn(2, 3, 5, 6)), 1e-3)
 
 
 def test_a_kernel_that_fails_leaves_the_work_to_torch_with_one_warning(monkeypatch):

@@ -259,3 +259,15 @@ def test_the_cached_voc_logits_score_as_published(cli, data_folder):
         )
     )
     assert scores("out")["network"]["miou"] == pytest.approx(67.31, abs=0.005)
+
+
+def test_training_and_scoring_with_kept_areas(cli):
+    succeeds(cli("train", *TINY, "crf.keep_areas=true", "trainer.max_steps=3", "output_dir=run"))
+    assert DenseCRF.from_checkpoint(LAST).keep_areas is True
+    changes = {}
+    for keeps in ("false", "labels"):
+        output = succeeds(cli("eval", *TINY[1:3], "checkpoint=run", f"crf.keep_areas={keeps}", f"output_dir={keeps}_"))
+        changes[keeps] = {name: x for name, x in scores(f"{keeps}_")["area_changes"].items() if x is not None}
+        assert "area, %" in output and all(f"{change:+.2f}" in output for change in changes[keeps].values())
+    assert min(changes["false"].values()) == -100 < min(changes["labels"].values())
+    assert changes["false"]["star"] < -5 and abs(changes["labels"]["star"]) < 1

@@ -144,11 +144,11 @@ class DenseCRF:
         plan, solver = Plan(self._given(), self._couplings), MeanField()
         with holding_scratch(plan.logits.values):
             if iterations and start is None:
-                plan = make_plan(plan.logits, plan.couplings, solver, _BUDGET, repeats=False)
+                plan = make_plan(plan, solver, _BUDGET, repeats=False)
             problem = gather(plan)
             if start is not None:
                 problem.start_marginals = start
-            outcome = outcome_of(iterate(problem, solver, iterations, scores_suffice=True))
+            outcome = outcome_of(problem, iterate(problem, solver, iterations, scores_suffice=True))
             return scatter_probabilities(plan.logits, outcome)[0, :, : self._points].numpy()
 
     def _padded(self, array: np.ndarray, sign: int = 1) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...domains.areas import KeptAreas
 from ...energies.base import Inputs, as_modules
 from ...energies.dense import Coupling
 from ...energies.graph import bind_all
@@ -20,6 +21,7 @@ from ...ops.structures import Logits, Outcome
 from ...parameters import Device, Module, as_count
 from ...solvers.loop import Solution, iterate, run
 from ...solvers.registry import SolverSpec, as_dense_solver
+from .areas import Areas, Shares, check_keep_areas, given_areas
 from .compatibility import Compatibility
 from .image_range import ImageRange, RangeSpec
 from .inputs import as_logits, check_shapes, check_upsample, is_channels_last, like_logits, make_guide
@@ -27,6 +29,11 @@ from .kernels import BilateralKernel, Guide, Kernel, SpatialKernel, as_kernels, 
 from .learning import choose_learned
 from .path import gather, images_at_once, outcome_of, scatter, scatter_labels, scatter_solution
 from .shortcuts import BUDGET, Plan, make_plan
+
+
+def _check_areas(plan: Plan, problem: Problem, marginals: Tensor) -> None:
+    if plan.areas is not None and isinstance(problem.domain, KeptAreas):
+        plan.areas.check(problem.domain, marginals)
 
 
 class DenseCRF(Module):
@@ -42,7 +49,7 @@ class DenseCRF(Module):
         compatibility: "potts", or a learnable "diagonal" or "full" matrix that starts as Potts.
         learn: which of "weights", "compatibility", "bandwidths", "regularization" and "steps" train,
             or "all". Any other parameter of a kernel, such as a projection, trains unless this is empty.
-        skip: return ½(x* + x⁰). By default on for solvers whose x* has exact zeros.
+        skip: return ½(x* + x⁰). By default on where x* has exact zeros: for such solvers, and with `keep_areas`.
         image_range: the span of the image's values: a number, (low, high), "imagenet" or "raw".
             By default 255 for uint8, 65535 for uint16 and 1 for floats.
         terms: more energies of the marginals; see `crflayers.energies`.
@@ -50,9 +57,12 @@ class DenseCRF(Module):
         shortcuts: leave out labels and work that cannot matter; docs/performance.md bounds the error.
         upsample: "bilinear", or "bilinear_aligned" for align_corners=True, to take logits smaller than the image.
         compatibility_noise: the scale of the noise that is added to that start.
+        keep_areas: move boundaries, but hold each class to the area that the logits give it, so that small and thin
+            classes are not swallowed. With "labels", that is exactly the number of pixels that it wins.
     """
 
     upsample: str | None = None
+    keep_areas: bool | str = False
 
     def __init__(
         self,
@@ -70,6 +80,7 @@ class DenseCRF(Module):
         recompute: bool = False,
         shortcuts: bool = True,
         upsample: str | None = None,
+        keep_areas: bool | str = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -81,7 +92,10 @@ class DenseCRF(Module):
         for kernel in self.kernels:
             self.compatibility.check(kernel.weight)
         self.terms = as_modules(terms)
-        self.skip = self.solver.exact_zeros if skip is None else skip
+        self.keep_areas = check_keep_areas(keep_areas)
+        if keep_areas:
+            self.solver.check_areas()
+        self.skip = self.solver.exact_zeros or bool(keep_areas) if skip is None else skip
         self.recompute, self.shortcuts, self.upsample = recompute, shortcuts, check_upsample(upsample)
         self._image_range = ImageRange(image_range)
         choose_learned(learn, self.compatibility, self.kernels, self.solver, self.iterations)
@@ -115,6 +129,7 @@ class DenseCRF(Module):
         *,
         spacing: Sequence[float] | None = None,
         origin: Sequence[int] | None = None,
+        areas: Shares | Areas | None = None,
     ) -> Tensor:
         """Log-probabilities like `logits`, at the size of the image.
 
@@ -123,9 +138,13 @@ class DenseCRF(Module):
             mask: (B,*spatial), true for real pixels. Padding comes back as log softmax(logits).
             spacing: the size of a pixel along each axis; spatial bandwidths are then in its unit.
             origin: the position of a tile's first pixel, which gives it the lattice of the whole image.
+            areas: for a layer with `keep_areas`, the (B,C) or (C,) areas to keep instead of the logits' own, in any
+                unit. With one channel, the foreground's share of the real pixels.
         """
         given, guide = self._prepare(logits, image, mask, spacing, origin)
-        (result,) = self._refine([given], guide, partial(scatter, labels_last=is_channels_last(logits)))
+        (result,) = self._refine(
+            [given], self._areas(areas, logits, guide), guide, partial(scatter, labels_last=is_channels_last(logits))
+        )
         if result.numel() == 0:  # DDP waits for a gradient of every parameter
             result = result + sum(p.sum() * 0 for p in self.parameters())
         return like_logits(result, logits, guide.shape)
@@ -139,10 +158,11 @@ class DenseCRF(Module):
         *,
         spacing: Sequence[float] | None = None,
         origin: Sequence[int] | None = None,
+        areas: Shares | Areas | None = None,
     ) -> Tensor:
         """The (B,*spatial) likeliest labels under `forward`, whose result is not made; -1 where that is NaN."""
         given, guide = self._prepare(logits, image, mask, spacing, origin)
-        return self._refine([given], guide, scatter_labels)[0]
+        return self._refine([given], self._areas(areas, logits, guide), guide, scatter_labels)[0]
 
     def per_instance(
         self,
@@ -152,10 +172,12 @@ class DenseCRF(Module):
         *,
         spacing: Sequence[float] | None = None,
         origin: Sequence[int] | None = None,
+        areas: Shares | Areas | None = None,
     ) -> Tensor:
         """Refines the (B,N,*spatial) log-odds of N objects, which may overlap.
 
         Each gets what `forward` gives it alone, but an image's lattice is built once. The layer has 1 or 2 classes.
+        Given `areas` are each object's share of the real pixels.
         """
         if self.num_classes > 2:
             raise ValueError(f"each instance is foreground or not, but the layer has {self.num_classes} classes")
@@ -164,7 +186,8 @@ class DenseCRF(Module):
         instances = logits.unsqueeze(2).unbind(1)
         if not instances:
             return logits.new_empty(len(logits), 0, *guide.shape)
-        results = self._refine([as_logits(one, guide, self.upsample) for one in instances], guide, scatter)
+        several = [as_logits(one, guide, self.upsample) for one in instances]
+        results = self._refine(several, self._areas(areas, logits, guide, are_instances=True), guide, scatter)
         return torch.cat([like_logits(result, instances[0], guide.shape) for result in results], 1)
 
     def infer(
@@ -176,6 +199,7 @@ class DenseCRF(Module):
         spacing: Sequence[float] | None = None,
         tolerance: float | None = None,
         trace: bool = False,
+        areas: Shares | None = None,
     ) -> Solution:
         """The solver's own result, without skip or shortcuts. Padding adds nothing to the energies.
 
@@ -183,7 +207,8 @@ class DenseCRF(Module):
         """
         given, guide = self._prepare(logits, image, mask, spacing, None)
         with full_precision(logits):
-            problem = self._gather(Plan(given, self._couplings(guide)), guide)
+            plan = Plan(given, self._couplings(guide), areas=self._areas(areas, logits, guide)[0])
+            problem = self._gather(plan, guide)
             solution = run(
                 problem,
                 self.solver,
@@ -194,6 +219,7 @@ class DenseCRF(Module):
                 frugal=True,
                 owner=self,
             )
+            _check_areas(plan, problem, solution.marginals)
             return scatter_solution(given, solution)
 
     def _prepare(
@@ -209,35 +235,58 @@ class DenseCRF(Module):
         guide = make_guide(logits, image, mask, spacing, self.kernels, self._image_range, origin)
         return as_logits(logits, guide, self.upsample), guide
 
+    def _areas(
+        self, areas: Shares | Areas | None, logits: Tensor, guide: Guide, are_instances: bool = False
+    ) -> Sequence[Areas | None]:
+        """For the logits, or for each of their channels if those are instances."""
+        count = logits.shape[1] if are_instances else 1
+        if not self.keep_areas:
+            if areas is not None:
+                raise ValueError("given areas need a layer with keep_areas=True")
+            return [None] * count
+        self.solver.check_areas()
+        areas = Areas(exactly=self.keep_areas == "labels") if areas is None else areas
+        if isinstance(areas, Areas):
+            return [areas.of_instance(index) for index in range(count)]
+        return given_areas(areas, logits.shape[1], guide.like, are_instances or logits.shape[1] == 1)
+
     def _refine(
-        self, several: Sequence[Logits], guide: Guide, finish: Callable[[Logits, Outcome], Tensor]
+        self,
+        several: Sequence[Logits],
+        areas: Sequence[Areas | None],
+        guide: Guide,
+        finish: Callable[[Logits, Outcome], Tensor],
     ) -> list[Tensor]:
         """A result for each of `several` logits of the same images, whose operators are built once."""
-        images = (None if len(self.terms) else images_at_once(several[0])) or max(len(guide.like), 1)
+        batch = len(guide.like)
+        images = (None if len(self.terms) else images_at_once(several[0])) or max(batch, 1)
+        guides, logits = guide.split(images), [one.split(images) for one in several]
+        own_areas = [[None] * len(guides) if one is None else one.split(batch, images) for one in areas]
 
-        def results_of(part: Guide, *logits: Logits) -> list[Tensor]:
-            couplings = self._couplings(part)
-            return [finish(*self._solve(one, part, couplings)) for one in logits]
+        def results_of(part: int) -> list[Tensor]:
+            couplings = self._couplings(guides[part])
+            plans = [Plan(a[part], couplings, areas=b[part]) for a, b in zip(logits, own_areas, strict=True)]
+            return [finish(*self._solve(plan, guides[part])) for plan in plans]
 
-        parts = zip(guide.split(images), *(one.split(images) for one in several), strict=True)
         with full_precision(guide.like), holding_scratch(guide.like):
-            results = [results_of(*part) for part in parts]
-        return results[0] if len(results) == 1 else [torch.cat(batch) for batch in zip(*results, strict=True)]
+            results = [results_of(part) for part in range(len(guides))]
+        return results[0] if len(results) == 1 else [torch.cat(parts) for parts in zip(*results, strict=True)]
 
-    def _solve(self, logits: Logits, guide: Guide, couplings: list[Coupling]) -> tuple[Logits, Outcome]:
-        plan = Plan(logits, couplings)
+    def _solve(self, plan: Plan, guide: Guide) -> tuple[Logits, Outcome]:
         if self.shortcuts and self.iterations and not len(self.terms):
-            plan = make_plan(logits, couplings, self.solver, BUDGET, self.recompute)
+            plan = make_plan(plan, self.solver, BUDGET, self.recompute)
+        problem = self._gather(plan, guide)
         state = iterate(
-            self._gather(plan, guide),
+            problem,
             self.solver,
             self.iterations,
             recompute=self.recompute,
             frugal=True,
             owner=self,
-            scores_suffice=True,
+            scores_suffice=plan.areas is None,
         )
-        return plan.logits, outcome_of(state, self.skip)
+        _check_areas(plan, problem, state.marginals)
+        return plan.logits, outcome_of(problem, state, self.skip)
 
     def _couplings(self, guide: Guide) -> list[Coupling]:
         kernels = [] if guide.is_empty() else self.kernels
@@ -246,5 +295,7 @@ class DenseCRF(Module):
     def _gather(self, plan: Plan, guide: Guide) -> Problem:
         inputs = Inputs(self.compatibility.labels, guide.mask, None if guide.image is None else guide.image.mT)
         problem = gather(plan)
+        if plan.areas is not None and not (self.iterations and self.solver.shortcuts(guide.like)):
+            problem.start_marginals = None  # a step that is not whole stays in the domain only if it starts there
         problem.terms += bind_all(self.terms, inputs, problem.scores, [mix for _, mix in plan.couplings])
         return problem

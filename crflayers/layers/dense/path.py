@@ -34,11 +34,14 @@ def gather(plan: shortcuts.Plan) -> Problem:
     """The energy over rows."""
     scores, marginals = call(rows.gather, *plan.logits)
     pairwise = [DensePairwise(plan.couplings, plan.logits.mask, plan.history)] if plan.couplings else []
-    return Problem(scores, pairwise, start=scores, start_marginals=marginals, nearly_concave=True)
+    domain = None if plan.areas is None or scores.numel() == 0 else plan.areas.domain(plan.logits, marginals)
+    return Problem(scores, pairwise, domain, start=scores, start_marginals=marginals, nearly_concave=True)
 
 
-def outcome_of(state: State, skip: bool = False) -> Outcome:
-    return Outcome(state.marginals, False, skip) if state.scores is None else Outcome(state.scores, True, skip)
+def outcome_of(problem: Problem, state: State, skip: bool = False) -> Outcome:
+    if state.scores is None or not problem.domain.is_product:
+        return Outcome(state.marginals, False, skip)
+    return Outcome(state.scores, True, skip)
 
 
 def scatter(logits: Logits, outcome: Outcome, labels_last: bool = False) -> Tensor:

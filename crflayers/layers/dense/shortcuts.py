@@ -9,6 +9,8 @@ most about W·ε in score, where W is the total kernel weight. That needs each o
 - Under `mf` and `efw` it keeps its share of the normalisation, and loses only that gain. The mean
   L1 error per pixel is at most about 3·W·Σ mean(ε²)/λ, which is held below BUDGET. This is done
   only where no gradient is recorded.
+
+Where areas are kept, a label without area stays at zero under all three, whatever its messages.
 """
 
 import math
@@ -16,7 +18,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch.nn.functional import pad
 
 from ...devices import has_values
 from ...energies.dense import Coupling
@@ -24,6 +26,7 @@ from ...ops import backends
 from ...ops.filters import Filter
 from ...ops.structures import Logits
 from ...solvers.base import Shortcuts, Solver
+from .areas import Areas
 
 MIN_POINTS = 4096  # below this, the bookkeeping costs more than it saves
 _MAX_GAIN = 0.25  # q = ε·exp(W·q) stays below 1.5·ε while W·ε is at most this
@@ -46,6 +49,7 @@ class Plan(NamedTuple):
     logits: Logits  # with the labels that take part
     couplings: Sequence[Coupling]  # between those
     history: Any = None  # through which each message follows from the last
+    areas: Areas | None = None
 
 
 def are_worthwhile(logits: Logits) -> bool:
@@ -60,20 +64,20 @@ def _fast_width(columns: int) -> int:
     return next(width for width in (2, 4, 8, -(-columns // 4) * 4) if width >= columns)
 
 
-def make_plan(logits: Logits, couplings: Sequence[Coupling], solver: Solver, budget: Budget, repeats: bool) -> Plan:
+def make_plan(whole: Plan, solver: Solver, budget: Budget, repeats: bool) -> Plan:
     """For an energy with no other terms. `repeats` says that the backward pass will run steps again."""
+    logits, couplings = whole.logits, whole.couplings
     allowed = solver.shortcuts(logits.values) if are_worthwhile(logits) and len(logits.values) == 1 else None
     if allowed is None or not couplings:
-        return Plan(logits, couplings)
+        return whole
+    if logits.values.shape[1] == 2 and not allowed.are_exact and not _is_recorded(logits, couplings, allowed):
+        return whole._replace(couplings=[_to_the_second_label(coupling) for coupling in couplings])
+    if whole.areas is not None:
+        return _with_labels_that_have_area(whole, whole.areas)
     if allowed.are_exact:
         native = None if repeats else backends.native_for(logits.values)
-        plan = _with_fewer_labels(logits, couplings, allowed, budget)
-        return plan._replace(history=None if native is None else native.History())
-    if _is_recorded(logits, couplings, allowed):
-        return Plan(logits, couplings)
-    if logits.values.shape[1] == 2:
-        return Plan(logits, [_to_the_second_label(coupling) for coupling in couplings])
-    return _with_fewer_labels(logits, couplings, allowed, budget)
+        return _with_labels_in_reach(whole, allowed, budget)._replace(history=native and native.History())
+    return whole if _is_recorded(logits, couplings, allowed) else _with_labels_in_reach(whole, allowed, budget)
 
 
 def _is_recorded(logits: Logits, couplings: Sequence[Coupling], allowed: Shortcuts) -> bool:
@@ -122,20 +126,32 @@ def _needed_labels(logits: Logits, weights: list[float], allowed: Shortcuts, bud
     return order[::-1], 1
 
 
-def _with_fewer_labels(logits: Logits, couplings: Sequence[Coupling], allowed: Shortcuts, budget: Budget) -> Plan:
-    labels, has_rest = logits.values.shape[1], not allowed.are_exact
-    weights = _greatest_messages(couplings, allowed.are_exact) if labels > 2 else None
+def _with_labels_in_reach(whole: Plan, allowed: Shortcuts, budget: Budget) -> Plan:
+    weights = _greatest_messages(whole.couplings, allowed.are_exact) if whole.logits.values.shape[1] > 2 else None
     if weights is None:
-        return Plan(logits, couplings)
-    order, needed = _needed_labels(logits, weights, allowed, budget)
+        return whole
+    order, needed = _needed_labels(whole.logits, weights, allowed, budget)
+    return _with_first_labels(whole, order, needed, 0 if allowed.are_exact else allowed.temperature.item())
+
+
+def _with_labels_that_have_area(whole: Plan, areas: Areas) -> Plan:
+    """The others still send messages in the first step, so each label must hear only itself."""
+    if whole.logits.values.shape[1] == 2 or any(mix.dim() != 1 for _, mix in whole.couplings):
+        return whole
+    with torch.no_grad():
+        peaks = backends.run("label_ratios", whole.logits.values, whole.logits, False)[0].tolist()
+    needed = {*areas.wanted_labels(), *(label for label, peak in enumerate(peaks) if peak > 0.999)}
+    return _with_first_labels(whole, sorted(range(len(peaks)), key=lambda label: label not in needed), len(needed), 0)
+
+
+def _with_first_labels(whole: Plan, order: list[int], needed: int, rest_temperature: float) -> Plan:
+    """With a temperature, one more column stands for the other labels. It sends no message."""
+    has_rest = rest_temperature > 0
     columns = _fast_width(needed + has_rest)
-    if columns >= labels:
-        return Plan(logits, couplings)
-    kept = torch.tensor(sorted(order[: columns - has_rest]), device=logits.values.device)
-
-    def of_kept(mix: Tensor) -> Tensor:
-        """The column that stands for the other labels sends no message."""
-        return torch.nn.functional.pad(mix[kept], (0, int(has_rest)))
-
-    logits = logits._replace(kept=kept, rest_temperature=allowed.temperature.item() * has_rest)
-    return Plan(logits, [Coupling(operator, of_kept(mix)) for operator, mix in couplings])
+    if columns >= len(order):
+        return whole
+    kept = torch.tensor(sorted(order[: columns - has_rest]), device=whole.logits.values.device)
+    couplings = [Coupling(operator, pad(mix[kept], (0, int(has_rest)))) for operator, mix in whole.couplings]
+    return whole._replace(
+        logits=whole.logits._replace(kept=kept, rest_temperature=rest_temperature), couplings=couplings
+    )

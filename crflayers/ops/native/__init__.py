@@ -23,13 +23,23 @@ from ..structures import (
 from . import buffers
 from . import library as c
 from .addresses import Addresses
+from .areas import bias_adjoint, biased_marginals, count_labels, find_biases, shifted_adjoint
 from .buffers import empty
 from .chains import chain_sum_product, chain_viterbi
 from .history import History
 
 description = f"C++ kernels for {c.instruction_set}"
 
-__all__ = ["History", "chain_sum_product", "chain_viterbi"]
+__all__ = [
+    "History",
+    "bias_adjoint",
+    "biased_marginals",
+    "chain_sum_product",
+    "chain_viterbi",
+    "count_labels",
+    "find_biases",
+    "shifted_adjoint",
+]
 
 
 @contextmanager

@@ -66,6 +66,10 @@ class Outcome(ctypes.Structure):
     _fields_ = (("rows", c_void_p), *_fields(c_int64, "are_scores skip"))
 
 
+class AreaRows(ctypes.Structure):
+    _fields_ = _fields(c_void_p, "rows weights biases") + _fields(c_int64, "batch points labels activation")
+
+
 class Chains(ctypes.Structure):
     _fields_ = _fields(c_void_p, "scores transitions lengths") + _fields(c_int64, "batch steps labels")
 

@@ -1,6 +1,8 @@
 """The `torch` back end: plain PyTorch for any device and dtype, against which the others are tested."""
 
 from .adjoints import grid_adjoint, lattice_adjoint
+from .areas import bias_adjoint, biased_marginals, count_labels, shifted_adjoint
+from .biases import find_biases
 from .embedding import embedding_adjoint
 from .filtering import correlated_message, message
 from .indexing import build_lattice
@@ -12,9 +14,13 @@ description = "plain PyTorch, the reference"
 __all__ = [
     "activate",
     "activation_adjoint",
+    "bias_adjoint",
+    "biased_marginals",
     "build_lattice",
     "correlated_message",
+    "count_labels",
     "embedding_adjoint",
+    "find_biases",
     "gather",
     "gather_adjoint",
     "grid_adjoint",
@@ -24,4 +30,5 @@ __all__ = [
     "scatter",
     "scatter_adjoint",
     "scatter_labels",
+    "shifted_adjoint",
 ]

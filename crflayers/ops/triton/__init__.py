@@ -7,7 +7,7 @@ from functools import partial
 
 import triton
 
-from ..reference import adjoints, label_ratios
+from ..reference import adjoints, areas, biases, count_labels, label_ratios
 from . import filtering
 from .building import build_lattice, embedding_adjoint
 from .filtering import activate, activation_adjoint, correlated_message, message
@@ -17,6 +17,10 @@ from .rows import gather, gather_adjoint, scatter, scatter_adjoint, scatter_labe
 description = f"Triton {triton.__version__}"
 grid_adjoint = partial(adjoints.grid_adjoint, steps=filtering)
 lattice_adjoint = partial(adjoints.lattice_adjoint, steps=filtering)
+find_biases = partial(biases.find_biases, steps=filtering)
+biased_marginals = partial(areas.biased_marginals, steps=filtering)
+bias_adjoint = partial(areas.bias_adjoint, steps=filtering)
+shifted_adjoint = partial(areas.shifted_adjoint, steps=filtering)
 
 __all__ = [
     "KernelFailure",
@@ -24,6 +28,7 @@ __all__ = [
     "activation_adjoint",
     "build_lattice",
     "correlated_message",
+    "count_labels",
     "embedding_adjoint",
     "gather",
     "gather_adjoint",

@@ -1,5 +1,6 @@
 // The C interface that crflayers/ops/native/library.py calls. It knows neither Python nor torch.
 // Functions return 0, or 1 when memory ran out.
+#include "biases.h"
 #include "build.h"
 #include "chain.h"
 #include "changes.h"
@@ -143,6 +144,34 @@ EXPORT int crf_scatter_adjoint(const Logits* logits, const Outcome* outcome, con
 
 EXPORT int crf_scatter_labels(const Logits* logits, const Outcome* outcome, i64* out, int threads) {
   return guarded([&] { scatter_labels(*logits, *outcome, threads, out); });
+}
+
+EXPORT int crf_count_labels(const AreaRows* rows, const uint8_t* mask, double* sums, float* weights, int threads) {
+  return guarded([&] { count_labels(*rows, mask, threads, sums, weights); });
+}
+
+EXPORT int crf_find_biases(const AreaRows* a, const double* areas, const double* last_step, float* biases,
+                           int threads) {
+  return guarded([&] {
+    for (i64 image = 0; image < a->batch; ++image) {
+      const i64 first = image * a->points, own = image * a->labels;
+      const AreaRows one{
+          a->rows + first * a->labels, a->weights + first, nullptr, 1, a->points, a->labels, a->activation};
+      find_biases(one, areas + own, *last_step, threads, biases + own);
+    }
+  });
+}
+
+EXPORT int crf_biased_marginals(const AreaRows* rows, float* out, int threads) {
+  return guarded([&] { biased_marginals(*rows, threads, out); });
+}
+
+EXPORT int crf_bias_adjoint(const AreaRows* rows, const float* gradient, double* sums, int threads) {
+  return guarded([&] { bias_adjoint(*rows, gradient, threads, sums); });
+}
+
+EXPORT int crf_shifted_adjoint(const AreaRows* rows, const float* gradient, float* out, int threads) {
+  return guarded([&] { shifted_adjoint(*rows, gradient, threads, out); });
 }
 
 EXPORT int crf_chain_sum_product(const Chains* chains, float* log_z, float* marginals, float* counts, int threads) {

@@ -59,6 +59,18 @@ struct Column {
     }
     for (i64 l = 0; l < labels; ++l) set(l, larger((*this)[l] - best - threshold, Floats{}) + poison);
   }
+
+  // Turns the gradient of an activation's `output`, which it overwrites, into that of the scores.
+  INLINE void pull_back(Column output, Activation activation, float gain) const {
+    Floats total = {}, mean = {};
+    for (i64 l = 0; l < labels; ++l) {
+      if (activation == PROJECTION) output.set(l, output[l] > 0.f ? all(1.f) : output[l]);
+      total += output[l];
+      mean += output[l] * (*this)[l];
+    }
+    if (activation == PROJECTION) mean /= larger(all(1.f), total);
+    for (i64 l = 0; l < labels; ++l) set(l, output[l] * ((*this)[l] - mean) * gain);
+  }
 };
 
 // Up to `capacity` points, stored label by label.
@@ -151,17 +163,7 @@ inline void activation_adjoint(const float* output, const float* gradient, float
       const i64 count = std::min(block, end - begin);
       outputs.read_rows(output + begin * labels, count);
       gradients.read_rows(gradient + begin * labels, count);
-      for (i64 p = 0; p < count; p += LANES) {
-        const Column weights = outputs.column(p), g = gradients.column(p);
-        Floats total = {}, mean = {};
-        for (i64 l = 0; l < labels; ++l) {
-          if (activation == PROJECTION) weights.set(l, weights[l] > 0.f ? all(1.f) : weights[l]);
-          total += weights[l];
-          mean += weights[l] * g[l];
-        }
-        if (activation == PROJECTION) mean /= total;
-        for (i64 l = 0; l < labels; ++l) g.set(l, weights[l] * (g[l] - mean) * gain);
-      }
+      for (i64 p = 0; p < count; p += LANES) gradients.column(p).pull_back(outputs.column(p), activation, gain);
       gradients.write_rows(out + begin * labels, count);
     }
   });

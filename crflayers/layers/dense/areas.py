@@ -1,0 +1,146 @@
+"""Which area each class is to keep: the one that the logits give it, or the caller's."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...devices import can_read, constants, widest_float
+from ...domains.areas import KeptAreas
+from ...ops.areas import count_labels
+from ...ops.definition import call
+from ...ops.structures import Logits, split_batch
+
+Shares = Tensor | Sequence[float] | Sequence[Sequence[float]]
+
+
+def check_keep_areas(keep_areas: bool | str) -> bool | str:
+    if keep_areas not in (True, False, "labels"):
+        raise ValueError(f'keep_areas must be true, false or "labels"; got {keep_areas!r}. A call takes given `areas`')
+    return keep_areas
+
+
+def counted(marginals: Tensor, mask: Tensor | None, offsets: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """`count_labels`, outside the graph."""
+    marginals = marginals.detach()
+    offsets = torch.zeros_like(marginals[:, 0]) if offsets is None else offsets.to(marginals.dtype)
+    return call(count_labels, marginals, mask, offsets)
+
+
+def offsets_of(labelled: Tensor, mass: Tensor) -> Tensor:
+    """Minus half of each class's mean probability. A class that wins no pixel wins none with these either.
+
+    A network blurs its mask: a thin part keeps its mass, but falls below its surroundings. Taking 2p − mean(p) for p
+    undoes some of that, and leaves alone a doubt that is the same everywhere.
+    """
+    return (-0.5 * mass / labelled.sum(-1, keepdim=True).clamp(min=1)).where(labelled > 0, -2.0)
+
+
+def balanced_areas(labelled: Tensor, mass: Tensor, sharpened: Tensor) -> Tensor:
+    """From the pixels that each class wins, its mass, and the pixels that it wins with `offsets_of`.
+
+    Each area lies between the first two, with the mass shared out among the classes that win any pixel. The areas add
+    up to all the pixels. They come from whole numbers, and so have no gradient.
+    """
+    mass = mass * (labelled > 0)
+    mass = (mass * (labelled.sum(-1, keepdim=True) / mass.sum(-1, keepdim=True).clamp(min=1e-9)) - 1e-3).ceil()
+    changes = sharpened.clamp(torch.minimum(labelled, mass), torch.maximum(labelled, mass)) - labelled
+    gains, losses = changes.clamp(min=0), -changes.clamp(max=0)
+    gained, lost = gains.sum(-1, keepdim=True), losses.sum(-1, keepdim=True)
+    moved = torch.minimum(gained, lost)
+    return labelled + gains * (moved / gained.clamp(min=1e-9)) - losses * (moved / lost.clamp(min=1e-9))
+
+
+class Areas:
+    """The areas that the logits give: their labels' counts if `exactly`, and otherwise `balanced_areas`."""
+
+    def __init__(self, exactly: bool = False) -> None:
+        self.exactly = exactly
+
+    def split(self, count: int, images: int) -> Sequence["Areas"]:
+        return [self] * len(split_batch(None, count, images))
+
+    def of_instance(self, index: int) -> "Areas":
+        return self
+
+    def wanted_labels(self) -> list[int]:
+        """Of one image: those that have an area, even if they win no pixel."""
+        return []
+
+    def domain(self, logits: Logits, marginals: Tensor) -> KeptAreas:
+        """`marginals` are the softmax of the logits, as rows."""
+        sums, weights = counted(marginals, logits.mask)
+        areas = self.choose(sums, lambda offsets: counted(marginals, logits.mask, offsets)[0][:, 0])
+        return KeptAreas(areas, weights)
+
+    def choose(self, sums: Tensor, count: Callable[[Tensor], Tensor]) -> Tensor:
+        """From the sums of `counted`. `count` gives the pixels that each class wins with offsets."""
+        labelled, mass = sums.unbind(1)
+        return labelled if self.exactly else balanced_areas(labelled, mass, count(offsets_of(labelled, mass)))
+
+    def check(self, domain: KeptAreas, marginals: Tensor) -> None:
+        """The logits' own areas can always be had."""
+
+
+class GivenAreas(Areas):
+    """(B,L) shares of the real pixels."""
+
+    def __init__(self, shares: Tensor) -> None:
+        self.shares = shares
+
+    def split(self, count: int, images: int) -> Sequence[Areas]:
+        return [GivenAreas(part) for part in split_batch(self.shares, count, images)]
+
+    def wanted_labels(self) -> list[int]:
+        return self.shares[0].nonzero()[:, 0].tolist()
+
+    def domain(self, logits: Logits, marginals: Tensor) -> KeptAreas:
+        weights = torch.ones_like(marginals[..., 0]) if logits.mask is None else logits.mask.to(marginals.dtype)
+        shares = self.shares if logits.kept is None else self.shares[:, logits.kept]
+        return KeptAreas(shares * weights.sum(1, keepdim=True, dtype=shares.dtype), weights)
+
+    def check(self, domain: KeptAreas, marginals: Tensor) -> None:
+        if not can_read(marginals):
+            return
+        found, areas = (domain.weights[:, None] @ marginals.detach())[:, 0], domain.areas.detach()
+        if ((found - areas).abs() > 0.01 * areas + 0.5).any():
+            warnings.warn(
+                "the given areas could not be kept: the logits rule a class out, or all others, at too many pixels",
+                stacklevel=2,
+            )
+
+
+def _as_table(areas: Shares, columns: int, like: Tensor) -> Tensor:
+    like = like.to(widest_float(like.device))
+    if isinstance(areas, Tensor):
+        table = areas.to(like)
+    else:
+        numbers = np.asarray(areas, float)
+        table = constants(numbers.ravel().tolist(), like).view(numbers.shape)
+    if tuple(table.shape) not in ((columns,), (len(like), columns)):
+        raise ValueError(
+            f"areas need one number for each channel of the logits, as ({columns},) or ({len(like)}, {columns}); "
+            f"got {tuple(table.shape)}"
+        )
+    return table.expand(len(like), columns)
+
+
+def _refuse_unless(condition: Tensor, message: str) -> None:
+    """On a device this would wait for it, so the result there is NaN instead."""
+    if can_read(condition) and not condition.all():
+        raise ValueError(message)
+
+
+def given_areas(areas: Shares, channels: int, like: Tensor, are_log_odds: bool) -> list[Areas]:
+    """One set for the classes of a (B,0) batch; or for log-odds, one for each channel."""
+    table = _as_table(areas, channels, like)
+    if are_log_odds:
+        is_valid = (table >= 0) & (table <= 1)
+        _refuse_unless(is_valid, "for log-odds, an area is the foreground's share of the real pixels, from 0 to 1")
+        return [GivenAreas(torch.stack([1 - one, one], 1)) for one in table.where(is_valid, torch.nan).unbind(1)]
+    is_valid = (table >= 0) & table.isfinite() & (table > 0).any(1, keepdim=True)
+    _refuse_unless(is_valid, "areas must be finite and not negative, and an image's cannot all be zero")
+    table = table.where(is_valid, torch.nan)
+    return [GivenAreas(table / table.sum(1, keepdim=True))]

@@ -1,0 +1,138 @@
+"""Keeps the areas of an image that is refined in tiles.
+
+Biases of each tile's own would differ across the cuts, and hold each tile to its own areas. So every step of the solver
+gets the biases of the whole image: all tiles are run up to that step, and its biases are found from their scores.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..domains.areas import KeptAreas
+from ..layers.dense.areas import Areas, counted
+from ..ops import rows
+from ..ops.backends import run
+from ..ops.structures import ABSENT, Logits
+from .resampling import Window, inside
+
+MAX_SCORES = 1 << 26  # that are kept of all tiles together
+
+
+class _Reached(Exception):
+    """The solver has come to the first step whose biases are not known."""
+
+    def __init__(self, scores: Tensor, weights: Tensor, activation: int) -> None:
+        self.scores, self.weights, self.activation = scores, weights, activation
+
+
+class _Schedule(Areas):
+    """The (1,C) areas of a whole image, and the biases that keep them in each step so far."""
+
+    def __init__(self, areas: Tensor) -> None:
+        self.areas, self.biases = areas, list[Tensor]()
+
+    def wanted_labels(self) -> list[int]:
+        return self.areas[0].nonzero()[:, 0].tolist()
+
+    def domain(self, logits: Logits, marginals: Tensor) -> KeptAreas:
+        kept = slice(None) if logits.kept is None else logits.kept
+        weights = counted(marginals, logits.mask)[1]
+        return _Replay(self.areas[:, kept], weights, [biases[:, kept] for biases in self.biases])
+
+    def extend(self, scores: Tensor, weights: Tensor, activation: int) -> None:
+        """From rows that hold the labels with an area."""
+        labels, biases = self.wanted_labels(), torch.full_like(self.areas, ABSENT, dtype=scores.dtype)
+        given = self.areas[:, labels], weights, self.last_biases(scores), activation
+        biases[:, labels] = run("find_biases", scores, scores, *given)
+        self.biases.append(biases)
+
+    def last_biases(self, like: Tensor) -> Tensor:
+        labels = self.wanted_labels()
+        return self.biases[-1][:, labels] if self.biases else like.new_zeros(1, len(labels))
+
+
+class _Replay(KeptAreas):
+    def __init__(self, areas: Tensor, weights: Tensor, known: list[Tensor]) -> None:
+        super().__init__(areas, weights)
+        self.known = iter(known)
+
+    def activated(self, scores: Tensor, gain: Tensor | None, activation: int) -> Tensor:
+        scores = scores if gain is None else scores * gain
+        biases = next(self.known, None) if self.areas.any() else self.hint
+        if biases is None:
+            raise _Reached(scores[0][:, self.areas[0] > 0], self.weights[0], activation)
+        return run("biased_marginals", scores, scores, self.weights, biases, activation)
+
+
+class TiledAreas(Areas):
+    def __init__(self, schedules: Sequence[_Schedule]) -> None:
+        self.schedules = schedules
+
+    def of_instance(self, index: int) -> Areas:
+        return self.schedules[index]
+
+
+def _thinned(scores: Tensor, biases: Tensor, stride: int) -> tuple[Tensor, Tensor]:
+    """Rows and their weights. Each stands for up to `stride` that have the same best label and about the same lead."""
+    if stride == 1 or scores.shape[1] == 1:
+        return scores, torch.ones_like(scores[:, 0])
+    best, labels = (scores + biases).topk(2)
+    by_lead = (best[:, 0] - best[:, 1]).argsort()
+    labels, order = labels[by_lead, 0].sort(stable=True)
+    ends = labels.bincount().cumsum(0)[labels]
+    positions = torch.arange(len(labels), device=labels.device)
+    firsts = positions[(positions - torch.searchsorted(labels, labels)) % stride == 0]
+    sizes = (ends[firsts] - firsts).clamp(max=stride)
+    return scores[by_lead[order[firsts + sizes // 2]]], sizes.to(scores.dtype)
+
+
+def _whole_areas(rule: Areas, cores: Sequence[Window], read: Callable[[Window], Tensor], are_instances: bool) -> Tensor:
+    """(1,C), or (instances,2)."""
+
+    def sums(offsets: Tensor | None = None) -> Tensor:
+        parts = []
+        for logits in map(read, cores):
+            logits = torch.stack([torch.zeros_like(logits[0]), logits[0]], 1) if are_instances else logits
+            parts.append(counted(rows.gather(*Logits(logits, logits.shape[2:]))[1], None, offsets)[0])
+        return torch.stack(parts).sum(0)
+
+    return rule.choose(sums(), lambda offsets: sums(offsets)[:, 0])
+
+
+def across_tiles(
+    rule: Areas,
+    tiles: Sequence[tuple[Window, Window]],
+    read: Callable[[Window], Tensor],
+    solve: Callable[[Tensor, Window, Areas], object],
+    are_instances: bool,
+    progress: Callable[[list], Iterable],
+) -> Areas:
+    """The areas to give each tile's layer. `read` gives a window's logits, and `solve` runs the layer on them."""
+    schedules = [_Schedule(areas[None]) for areas in _whole_areas(rule, [t[0] for t in tiles], read, are_instances)]
+    scores_in_all = sum(float(one.areas.sum()) * len(one.wanted_labels()) for one in schedules)
+    stride = max(-int(-scores_in_all // MAX_SCORES), 1)
+
+    def next_step(index: int, logits: Tensor, window: Window) -> _Reached | None:
+        try:
+            solve(logits[:, index : index + 1] if are_instances else logits, window, schedules[index])
+        except _Reached as reached:
+            return reached.with_traceback(None)
+        return None
+
+    corner = tuple(slice(0, 1) for _ in tiles[0][0])  # one pixel tells whether a step is left
+    while unfinished := [index for index in range(len(schedules)) if next_step(index, read(corner), corner)]:
+        samples: dict[int, list[tuple[Tensor, Tensor]]] = {index: [] for index in unfinished}
+        for core, window in progress(list(tiles)):
+            logits = read(window)
+            for index in unfinished:
+                reached = next_step(index, logits, window)
+                assert reached is not None
+                counts = torch.zeros(logits.shape[2:], dtype=torch.bool, device=logits.device)
+                counts[inside(core, window)] = True
+                scores, activation = reached.scores[counts.flatten() & (reached.weights > 0)], reached.activation
+                samples[index].append(_thinned(scores, schedules[index].last_biases(scores), stride))
+        for index in unfinished:
+            scores, weights = (torch.cat(parts)[None] for parts in zip(*samples.pop(index), strict=True))
+            schedules[index].extend(scores, weights, activation)
+    return TiledAreas(schedules)
