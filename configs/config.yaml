@@ -27,6 +27,8 @@ crf_loss:  # DenseCRFLoss, added to the loss
   sigma_space: 100
   sigma_color: 15
   downscale: 2
+  attention: 0.0  # the weight of attention on the network's features, beside 1 for colour
+  temperature: 0.1  # of that attention
 
 optim:
   network_lr: 0.007

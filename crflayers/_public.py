@@ -4,7 +4,7 @@ from . import energies, solvers
 from .graphs.mrf import PairwiseMRF, solve
 from .graphs.uai import read_uai
 from .layers.chain import ChainCRF, TreeCRF
-from .layers.dense.kernels import BilateralKernel, FeatureKernel, Guide, Kernel, SpatialKernel
+from .layers.dense.kernels import AttentionKernel, BilateralKernel, FeatureKernel, Guide, Kernel, SpatialKernel
 from .layers.dense.layer import DenseCRF
 from .layers.dense.loss import DenseCRFLoss
 from .layers.dense.unaries import logits_by_distance, logits_from_labels
@@ -16,6 +16,7 @@ from .solvers.loop import Solution
 
 __all__ = [
     "GNC",
+    "AttentionKernel",
     "BilateralKernel",
     "ChainCRF",
     "DenseCRF",

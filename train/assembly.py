@@ -15,9 +15,11 @@ from .weights import load_weights, read_weights, without_prefix
 
 Config = dict[str, Any]
 _BUILT_IN = {
-    f"crflayers.train.networks.{builder.__name__}": builder for builder in (networks.deeplabv3plus, networks.deeplabv3)
+    f"crflayers.train.networks.{builder.__name__}": builder
+    for builder in (networks.deeplabv3plus, networks.deeplabv3, networks.patches)
 }
 SOURCE_KEYS = ("weights", "pretrained", "ignore_keys")  # of `model`: where its first weights come from
+_FREE_KEYS = ("cache", "crf_features")  # they change no logit
 _ADDED_KEYS = {"decoder_channels": 256, "decoder_atrous_rates": None}  # the first release's configs lack them
 # Appendix D of the Frank-Wolfe paper. Its own methods take steps of 1 by default.
 _UNIT_STEPS: dict[str, Config] = {
@@ -41,7 +43,9 @@ def model_changes(model: Config, trained_as: Config) -> list[str]:
     """The keys whose difference makes the same weights compute something else."""
     defaults = _ADDED_KEYS if _BUILT_IN.get(model["_target_"]) is networks.deeplabv3plus else {}
     new, old = defaults | model, defaults | trained_as
-    return [f"model.{key}" for key in new | old if key not in SOURCE_KEYS and new.get(key) != old.get(key)]
+    return [
+        f"model.{key}" for key in new | old if key not in (*SOURCE_KEYS, *_FREE_KEYS) and new.get(key) != old.get(key)
+    ]
 
 
 def _check_same_function(model: Config, trained_as: Config | None) -> None:
@@ -64,7 +68,7 @@ def _check_same_function(model: Config, trained_as: Config | None) -> None:
 def build_network(model: Config, classes: int, *, load: bool = True) -> networks.Network:
     """Without `load`, nothing is read or downloaded: a checkpoint is about to bring the weights."""
     arguments = dict(model)
-    wrapper = {key: arguments.pop(key) for key in ("mean", "std", "pad_multiple") if key in arguments}
+    wrapper = {key: arguments.pop(key) for key in ("mean", "std", "pad_multiple", "crf_features") if key in arguments}
     weights, ignore = arguments.pop("weights", None), arguments.pop("ignore_keys", ())
     if is_built_in(arguments):
         builder: Any = _BUILT_IN[arguments.pop("_target_")]
@@ -107,6 +111,16 @@ def crf_arguments(crf: Config, classes: int) -> Config | None:
         solver = arguments["solver"]
         arguments["skip"] = (solver if isinstance(solver, str) else solver["name"]) != "mf"
     return {"num_classes": classes, **arguments}
+
+
+def needs_features(*parts: Any) -> bool:
+    """Of layers and losses, any of which may be None."""
+    return any(kernel.needs_features for part in parts if part is not None for kernel in part.kernels)
+
+
+def check_features(network: networks.Network | None, *parts: Any) -> None:
+    if network is None and needs_features(*parts):
+        raise ValueError("attention needs a network's features, so it cannot act on data.logits")
 
 
 def build_crf(arguments: Config | None) -> DenseCRF | None:

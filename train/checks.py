@@ -55,15 +55,15 @@ _RULES: dict[str, Rule] = {
     "loss": _one_of(*LOSSES),
     "class_weights": _either(_list_of(_FROM_ZERO), _one_of("median_frequency"), _NULL),
     "crf_loss.weight optim.network_lr optim.crf_lr optim.weight_decay optim.poly_power": _FROM_ZERO,
-    "crf.compatibility_noise": _FROM_ZERO,
-    "crf_loss.sigma_space crf_loss.sigma_color eval.boundary_ratio": _POSITIVE,
+    "crf.compatibility_noise crf_loss.attention": _FROM_ZERO,
+    "crf.temperature crf_loss.temperature crf_loss.sigma_space crf_loss.sigma_color eval.boundary_ratio": _POSITIVE,
     "optim.head_lr": _either(_FROM_ZERO, _NULL),
     "optim.warmup_steps data.num_workers data.strokes eval.pictures eval.boundary_width": _whole(0),
     "crf_loss.downscale data.batch_size data.num_classes data.size data.train_count data.val_count": _whole(1),
     "model.pad_multiple trainer.accumulate_grad_batches trainer.num_nodes": _whole(1),
     "trainer.max_steps": _whole(-1),
     "trainer.max_epochs": _either(_whole(-1), _NULL),
-    "data.crop_size": _either(_whole(1), _list_of(_whole(1), 2)),
+    "data.crop_size": _either(_whole(1), _list_of(_whole(1), 2), _NULL),
     "data.scales": (lambda v: _list_of(_POSITIVE, 2)[0](v) and v[0] <= v[1], "a positive number, or [least, most]"),
     "data.color_jitter": _either(_FROM_ZERO, _list_of(_FROM_ZERO, 4)),
     "data.exif": _one_of("auto", "apply", "ignore"),
@@ -75,6 +75,7 @@ _RULES: dict[str, Rule] = {
     "data.palette": _either(_LIST, _TEXT, _NULL),
     "data.class_names": _either(_LIST, _NULL),
     "eval.scales": _list_of(_POSITIVE),
+    "model.crf_features": _either(_TEXT, _NULL),
     "eval.window": _either(_whole(1), _NULL),
     "eval.overlap": (lambda v: _is_number(v) and 0 <= v < 1, "a share in [0, 1)"),
     "crf.keep_areas": _one_of(True, False, "labels"),
@@ -136,6 +137,8 @@ def check_values(config: Config) -> None:
         for key, holder, name in _places(config, keys.split()):
             if not holds(holder[name]):
                 raise ValueError(f"{key} must be {wanted}; got {holder[name]!r}")
+    if config["data"]["crop_size"] is None and config["data"]["batch_size"] != 1:
+        raise ValueError("whole images differ in size, so data.crop_size=null needs data.batch_size=1")
     weights, classes = config["class_weights"], config["data"]["num_classes"]
     if isinstance(weights, list) and (len(weights) != classes or not any(weights)):
         raise ValueError(f"class_weights needs a number for each of the {classes} classes, not all zero")

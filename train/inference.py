@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from crflayers.io.checkpoints import read_checkpoint
 
-from .assembly import Config, build_crf, build_network, crf_arguments, is_untrained
+from .assembly import Config, build_crf, build_network, check_features, crf_arguments, is_untrained, needs_features
 from .data.dataset import Item, Segmentation
 from .networks import Network
 from .processes import Team
@@ -63,12 +63,16 @@ def _turned(planes: Tensor, orientation: int, *, back: bool = False) -> Tensor:
     return planes.flip(flips).mT if back else planes.mT.flip(flips)
 
 
+def _has_views(options: Config) -> bool:
+    return bool(options["flip"] or options["window"] or list(options["scales"]) != [1])
+
+
 class Predictor:
     """The network and the CRF of a config, with the images to run them on."""
 
     def __init__(self, config: Config, make_data: Callable[[], Segmentation]) -> None:
         options, is_cached, path = config["eval"], bool(config["data"]["logits"]), config["checkpoint"]
-        if is_cached and (options["flip"] or options["window"] or list(options["scales"]) != [1]):
+        if is_cached and _has_views(options):
             raise ValueError("eval.flip, eval.scales and eval.window need a network; they cannot act on cached logits")
         if not (path or is_cached) and is_untrained(config["model"]):
             raise ValueError(
@@ -77,28 +81,41 @@ class Predictor:
         self.data, self.options, classes = make_data(), options, config["data"]["num_classes"]
         self.network = None if is_cached else build_network(config["model"], classes, load=not path)
         self.crf = None if config["predict"]["logits"] else build_crf(crf_arguments(config["crf"], classes))
+        check_features(self.network, self.crf)
         if path:
             load_parts(
                 self.network, self.crf if config["keep_crf"] else None, read_checkpoint(path)["state_dict"], path
             )
 
+    def _of_network(self, network: Network, image: Tensor, turn: int) -> tuple[Tensor, Tensor | None]:
+        """The features are those of the whole image as it is, whatever views the logits are averaged over."""
+        upright, logits, features = _turned(image, turn), None, None
+        if needs_features(self.crf):
+            logits, features = network.logits_and_features(upright, None, True)
+        if logits is None or _has_views(self.options):
+            logits = averaged_logits(network, upright, self.options)
+        return _turned(logits.float(), turn, back=True), None if features is None else _turned(
+            features, turn, back=True
+        )
+
     @torch.no_grad()
     def _scores(self, item: Item, device: torch.device) -> dict[str, Tensor]:
         image = item["image"][None].to(device)
         if self.network is None:
-            logits = item["logits"][None].to(device)
+            logits, features = item["logits"][None].to(device), None
         else:
-            turn = item.get("turn", 1)
-            logits = _turned(averaged_logits(self.network, _turned(image, turn), self.options), turn, back=True)
+            logits, features = self._of_network(self.network, image, item.get("turn", 1))
         if not logits.amax(1).isfinite().all():
             raise ValueError("the network's logits hold NaN or +inf")
-        return {"network": logits[0]} | ({} if self.crf is None else {"crf": self.crf(logits, image)[0]})
+        return {"network": logits[0]} | (
+            {} if self.crf is None else {"crf": self.crf(logits, image, features=features)[0]}
+        )
 
     def run(self, workers: Team) -> Iterator[tuple[int, Item, dict[str, Tensor]]]:
         """This process's images: index, item and scores by name. One that cannot be read is named and left out."""
         for part in (self.network, self.crf):
             if part is not None:
-                part.to(workers.device).eval()
+                part.to(workers.device).eval().requires_grad_(False)
         share = range(workers.rank, len(self.data), workers.size)
         for index in tqdm(share, unit="image", leave=False, delay=1, mininterval=1, disable=workers.rank > 0 or None):
             try:

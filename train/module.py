@@ -9,12 +9,12 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from crflayers import BilateralKernel, DenseCRFLoss
+from crflayers import AttentionKernel, BilateralKernel, DenseCRFLoss, Kernel
 from crflayers.io import checkpoints
 from crflayers.io.pictures import comparison
 from crflayers.metrics import confusion, mean_iou
 
-from .assembly import Config, build_crf, build_network, crf_arguments
+from .assembly import Config, build_crf, build_network, check_features, crf_arguments, needs_features
 from .data.dataset import Item
 from .freezing import Freezer
 from .losses import LOSSES
@@ -44,14 +44,25 @@ class Segmenter(LightningModule):
         self.register_buffer("class_weights", class_weights, persistent=False)
         # In a list, so that the state dict is the same with and without it.
         self.crf_losses = [_crf_loss(config["crf_loss"])] if config["crf_loss"]["weight"] else []
+        check_features(self.network, self.crf, *self.crf_losses)
         self.overflows, self.validated_step = 0, -1
+
+    def _scores_and_features(self, batch: Item, mask: Tensor | None) -> tuple[dict[str, Tensor], Tensor | None]:
+        if self.network is None:
+            logits, features = batch["logits"], None
+        else:
+            wanted = needs_features(self.crf, *self.crf_losses)
+            logits, features = self.network.logits_and_features(batch["image"], mask, wanted)
+        if self.crf is None:
+            return {"network": logits}, features
+        refined = self.crf(
+            logits.float(), batch["image"], mask, features=features if needs_features(self.crf) else None
+        )
+        return {"network": logits, "crf": refined}, features
 
     def forward(self, batch: Item, mask: Tensor | None = None) -> dict[str, Tensor]:
         """The scores of "network" and, if there is one, of "crf"."""
-        logits = batch["logits"] if self.network is None else self.network(batch["image"], mask)
-        return {"network": logits} | (
-            {} if self.crf is None else {"crf": self.crf(logits.float(), batch["image"], mask)}
-        )
+        return self._scores_and_features(batch, mask)[0]
 
     def on_train_start(self) -> None:
         if not self.trainer.strategy.reduce_boolean_decision(
@@ -73,10 +84,13 @@ class Segmenter(LightningModule):
         self.trainer.fit_loop.epoch_loop._batches_that_stepped = self.global_step
 
     def training_step(self, batch: Item, batch_idx: int) -> Tensor:
-        *_, scores = self(batch, batch["mask"]).values()
+        named, features = self._scores_and_features(batch, batch["mask"])
+        *_, scores = named.values()
         loss = LOSSES[self.config["loss"]](scores, batch["target"], self.class_weights)
         for crf_loss in self.crf_losses:
-            energy = crf_loss(scores.float(), batch["image"], batch["mask"])
+            # Features that learned from this loss would make it small by hearing nothing.
+            fixed = features.detach() if features is not None and needs_features(crf_loss) else None
+            energy = crf_loss(scores.float(), batch["image"], batch["mask"], features=fixed)
             self.log("train/crf_loss", energy, batch_size=len(scores))
             loss = loss + self.config["crf_loss"]["weight"] * energy
         finite = self.trainer.strategy.reduce_boolean_decision(bool(loss.isfinite()))
@@ -144,5 +158,7 @@ class Segmenter(LightningModule):
 
 
 def _crf_loss(options: Config) -> nn.Module:
-    kernel = BilateralKernel(options["sigma_space"], options["sigma_color"], 1)
-    return DenseCRFLoss([kernel], downscale=options["downscale"])
+    kernels: list[Kernel] = [BilateralKernel(options["sigma_space"], options["sigma_color"], 1)]
+    if options["attention"]:
+        kernels.append(AttentionKernel(options["temperature"], options["attention"]))
+    return DenseCRFLoss(kernels, downscale=options["downscale"])

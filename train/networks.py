@@ -9,7 +9,9 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate, pad
 
 from crflayers.layers.dense.image_range import IMAGENET_MEAN, IMAGENET_STD
+from crflayers.ops.attention import window_of
 
+from .patch_head import PatchHead
 from .weights import downloading, load_weights, read_weights, without_prefix
 
 _CLASSIFIER_KEYS = ("fc.", "classifier.", "head.", "last_linear.", "model.head.")
@@ -110,6 +112,17 @@ def deeplabv3(
     return model
 
 
+def patches(
+    num_classes: int,
+    encoder: str = "facebook/dinov2-small",
+    pretrained: bool | None = True,
+    hidden: int | None = None,
+    cache: str | None = None,
+) -> nn.Module:
+    """A head on a ViT's patches; `PatchHead` explains the arguments."""
+    return PatchHead(num_classes, encoder, pretrained, hidden, cache)
+
+
 class Network(nn.Module):
     """uint8 images of any size to logits of that size: standardises, pads to a multiple of the stride, and crops."""
 
@@ -123,9 +136,10 @@ class Network(nn.Module):
         mean: Sequence[float] = IMAGENET_MEAN,
         std: Sequence[float] = IMAGENET_STD,
         pad_multiple: int = 16,
+        crf_features: str | None = None,
     ) -> None:
         super().__init__()
-        self.model, self.classes, self.pad_multiple = model, classes, pad_multiple
+        self.model, self.classes, self.pad_multiple, self.crf_features = model, classes, pad_multiple, crf_features
         self.register_buffer("mean", 255 * torch.tensor(mean).view(-1, 1, 1), persistent=False)
         self.register_buffer("std", 255 * torch.tensor(std).view(-1, 1, 1), persistent=False)
 
@@ -137,15 +151,31 @@ class Network(nn.Module):
         children = ", ".join(child for child, _ in self.model.named_children())
         raise ValueError(f"cannot tell the network's encoder from its head: set optim.encoder to one of {children}")
 
+    def _watched(self, x: Tensor) -> tuple[Any, Any]:
+        """The model's output, and that of the submodule `crf_features`."""
+        try:
+            source, seen = self.model.get_submodule(str(self.crf_features)), list[Any]()
+        except AttributeError:
+            children = ", ".join(child for child, _ in self.model.named_children())
+            raise ValueError(f"model.crf_features must name a submodule of the network, which has {children}") from None
+        with source.register_forward_hook(lambda _, __, output: seen.append(_last_of(output))):
+            return self.model(x), next(reversed(seen), None)
+
     def forward(self, image: Tensor, mask: Tensor | None = None) -> Tensor:
+        return self.logits_and_features(image, mask, False)[0]
+
+    def logits_and_features(self, image: Tensor, mask: Tensor | None, wanted: bool) -> tuple[Tensor, Tensor | None]:
+        """The features cover the image. They are None unless they are `wanted`."""
         height, width = image.shape[2:]
         x = (image - self.mean) / self.std
         x = pad(
             x if mask is None else x * mask[:, None], (0, -width % self.pad_multiple, 0, -height % self.pad_multiple)
         )
-        logits = output = self.model(x)
+        output, features = self._watched(x) if wanted and self.crf_features else (self.model(x), None)
+        logits = output
         if isinstance(output, Mapping):
             logits = output.get("out", output.get("logits"))
+            features = features if self.crf_features else output.get("features")
         elif isinstance(output, tuple | list):
             logits = output[0]
         if not isinstance(logits, Tensor) or logits.dim() != 4 or logits.shape[1] != self.classes:
@@ -154,4 +184,18 @@ class Network(nn.Module):
             )
         if logits.shape[2:] != x.shape[2:]:
             logits = interpolate(logits, x.shape[2:], mode="bilinear")
-        return logits[..., :height, :width]
+        if not wanted:
+            return logits[..., :height, :width], None
+        if not isinstance(features, Tensor) or features.dim() != 4:
+            raise ValueError(
+                "attention needs the network's (B,D,h,w) features: name the submodule that makes them, as in "
+                'model.crf_features=encoder, or return them as "features" beside "out"'
+            )
+        return logits[..., :height, :width], window_of(features, (slice(0, height), slice(0, width)), x.shape[2:])
+
+
+def _last_of(output: Any) -> Any:
+    """Encoders give a list of their stages. The copy is safe from later layers that work in place."""
+    output = list(output.values()) if isinstance(output, Mapping) else output
+    last = output[-1] if isinstance(output, tuple | list) else output
+    return last.clone() if isinstance(last, Tensor) else last

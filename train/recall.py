@@ -43,11 +43,13 @@ def checkpoint_path(given: object) -> Path:
 def stored_config(checkpoint: dict[str, Any], defaults: Config) -> Config:
     """With the `defaults` of keys that were added since, and with a CRF that no longer needs its parameter file."""
     config, arguments = defaults | checkpoint[KEY]["config"], checkpoint[KEY]["crf"]
-    config |= {group: defaults[group] | config[group] for group in ("data", "crf", "optim", "eval")}
+    config |= {group: defaults[group] | config[group] for group in ("data", "crf", "optim", "eval", "crf_loss")}
     if arguments is not None and config["crf"]["file"]:
         solver = arguments["solver"]
         options = dict(solver) if isinstance(solver, dict) else {"name": solver}
-        config["crf"] |= {key: arguments[key] for key in ("iterations", "skip", "keep_areas") if key in arguments} | {
+        config["crf"] |= {
+            key: arguments[key] for key in ("iterations", "skip", "keep_areas", "temperature") if key in arguments
+        } | {
             "file": None,
             "solver": options.pop("name"),
             "solver_options": options,

@@ -13,3 +13,4 @@ skip: null  # true, false, unless_mf, or null for the solver's default
 recompute: false
 shortcuts: true
 keep_areas: false  # true, or labels: each class keeps the area that the network gave it
+temperature: 1.0  # divides the logits

@@ -14,7 +14,7 @@ late_epoch: 150
 val_split: val
 batch_size: 16  # over all processes
 balance: false  # draw every class equally often, instead of every image
-crop_size: 513
+crop_size: 513  # or null for whole images, one at a time
 scales: [0.5, 2.0]
 flip: true
 color_jitter: 0.0  # of brightness, contrast and saturation; or a list for them and hue

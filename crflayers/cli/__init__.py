@@ -14,7 +14,7 @@ from .arguments import COMMANDS
 
 _OPTION = re.compile(
     "`(kind|num_classes|softness|ignore_index|palette|key|spacing|image_axes|prediction_axes|exif|geometry|jobs"
-    "|skip_existing|keep_areas)`"
+    "|skip_existing|keep_areas|features|background|temperature|tile_pixels)`"
 )
 _HYDRA_COMMANDS = {
     "train": "Train a network and a CRF. Takes Hydra overrides.",

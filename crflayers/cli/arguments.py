@@ -47,8 +47,18 @@ def _cases(parser: Parser) -> None:
     parser.add_argument(
         "--keep-areas", action="store_true", help="move boundaries, but let each class keep its area (recommended)"
     )
+    parser.add_argument(
+        "--features", help="adds attention: a file or folder of (D,h,w) arrays, or a model's name or folder"
+    )
+    parser.add_argument("--temperature", type=float, help="divides the scores; cosines need about 0.03")
     add = parser.add_argument_group("how to read the files; by default, their contents decide").add_argument
-    add("--kind", choices=KINDS, default="auto", help="what the predictions are; instances are masks that may overlap")
+    add(
+        "--kind",
+        choices=KINDS,
+        default="auto",
+        help="instances are masks that may overlap; cam is activation maps without a background",
+    )
+    add("--background", type=float, default=0.35, help="for cam: the background's score, as a share of a map's peak")
     add("--num-classes", type=_positive)
     add("--softness", type=float, default=4.0, help="over how many pixels trust in a hard mask grows (default: 4)")
     add("--confidence", type=float, help="instead, the probability that any pixel of a hard mask is right")

@@ -5,11 +5,14 @@ import re
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
+from typing import Any
 
 from ..io.masks import contents_of, read_stored
 from ..io.palettes import read_palette
 from ..io.suffixes import PICTURES, suffix_of
+from ..refinement.features import is_model
 from ..refinement.options import Options
+from ..refinement.pairing import pair_files
 
 _SAMPLED = 8
 
@@ -19,6 +22,21 @@ def _is_soft(path: Path) -> bool:
         return suffix_of(path) in PICTURES and path.stat().st_size < 8 << 20 and contents_of(read_stored(path)).is_soft
     except (ValueError, OSError):
         return False
+
+
+def settings_in(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of DenseCRF that flags override."""
+    given = {"keep_areas": args.keep_areas or None, "temperature": args.temperature}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def feature_files(args: argparse.Namespace, output: Path | None = None) -> dict[str, Path | None] | None:
+    """For each image's name; None unless `--features` names files."""
+    if args.features is None or is_model(args.features):
+        return None
+    others = [args.predictions, *filter(None, [args.truth, output])]
+    pairs = pair_files([args.images, Path(args.features).expanduser()], args.list, *others)
+    return {name: files[1] for name, files in pairs.items()}
 
 
 def options_of(args: argparse.Namespace, predictions: Sequence[Path]) -> Options:

@@ -16,11 +16,12 @@ from ..metrics import mean_iou
 from ..ops.forks import leave_lost_threads
 from ..refinement.batch import Job, Refinery, Report, refine_files
 from ..refinement.cases import Truths
+from ..refinement.features import is_model, load_model
 from ..refinement.layers import Layers
 from ..refinement.pairing import Pairs, pair_files
 from ..refinement.results import SUFFIXES, usual_suffix
 from . import with_flags
-from .options import options_of
+from .options import feature_files, options_of, settings_in
 
 
 class _Totals:
@@ -61,7 +62,9 @@ class _Totals:
             print(f"mIoU {before:.2f} before, {after:.2f} after")
 
 
-def _jobs(args: argparse.Namespace, pairs: Pairs, names: list[str]) -> tuple[list[Job], list[Report]]:
+def _jobs(
+    args: argparse.Namespace, pairs: Pairs, names: list[str], features: dict[str, Path | None] | None
+) -> tuple[list[Job], list[Report]]:
     """And the reports of the images that lack a file."""
     is_file = suffix_of(args.output) in SUFFIXES
     if (suffix_of(args.output) in PICTURES and not is_file) or (is_file and len(pairs) > 1):
@@ -71,22 +74,27 @@ def _jobs(args: argparse.Namespace, pairs: Pairs, names: list[str]) -> tuple[lis
     jobs, failures = [], []
     for name in names:
         image, prediction, *truth = files = pairs[name]
-        if image is None or prediction is None or None in truth:
-            source = [args.images, args.predictions, args.truth][files.index(None)]
+        own = args.features if features is None else features.get(name)
+        if image is None or prediction is None or None in truth or (own is None and features is not None):
+            source = [args.images, args.predictions, args.truth][files.index(None)] if None in files else args.features
             failures.append(Report(name, f"no file of that name in {source}"))
         else:
             output = args.output if is_file else args.output / f"{name}{usual_suffix(image, args.kind)}"
-            jobs.append(Job(name, image, prediction, next(iter(truth), None), output, not is_file))
+            jobs.append(Job(name, image, prediction, next(iter(truth), None), output, not is_file, own))
     return jobs, failures
 
 
 def run(args: argparse.Namespace) -> int:
     leave_lost_threads()
-    usable_device(args.device)
-    settings = {"image_range": args.image_range} | ({"keep_areas": True} if args.keep_areas else {})
-    Layers(args.crf, None, **settings)  # a bad file fails once
-    pairs = pair_files([args.images, args.predictions, *filter(None, [args.truth])], args.list, args.output)
-    jobs, failures = _jobs(args, pairs, list(pairs)[args.shard])
+    device = usable_device(args.device)
+    settings = {"image_range": args.image_range} | settings_in(args)
+    Layers(args.crf, None, args.features is not None, **settings)  # a bad file fails once
+    if is_model(args.features):
+        load_model(args.features, device)  # and so does a bad name
+    apart = args.output, *map(Path, filter(None, [args.features]))
+    pairs = pair_files([args.images, args.predictions, *filter(None, [args.truth])], args.list, *apart)
+    features = feature_files(args, args.output)
+    jobs, failures = _jobs(args, pairs, list(pairs)[args.shard], features)
     # All shards' files have a say, so that each shard reads its own as the whole run would.
     options = options_of(args, [files[1] for files in pairs.values() if files[1]])
     refinery = Refinery(
@@ -94,11 +102,12 @@ def run(args: argparse.Namespace) -> int:
         args.crf,
         args.device,
         settings,
+        args.features is not None,
         args.tile_pixels,
         args.picture,
         args.save_probabilities,
         Truths((path for files in pairs.values() for path in files[2:] if path), options),
-        Inputs(path for files in pairs.values() for path in files if path),
+        Inputs(path for files in (*pairs.values(), (features or {}).values()) for path in files if path),
     )
     refinery.inputs.refuse(path for job in jobs for path in refinery.files_of(job.output))
     pending = [job for job in jobs if not (args.skip_existing and refinery.is_finished(job))]

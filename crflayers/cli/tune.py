@@ -10,39 +10,43 @@ from tqdm import tqdm
 
 from ..devices import usable_device
 from ..io.files import refuse_overwrite
-from ..io.settings import preset_or_file, write_settings
+from ..io.settings import write_settings
+from ..layers.dense.image_range import ImageRange
 from ..refinement.cases import Truths, load_case
+from ..refinement.layers import check_features, settings_of
 from ..refinement.pairing import pair_files
-from ..refinement.refine import image_tensor, reading_of
+from ..refinement.refine import features_for, image_tensor, reading_of
 from ..refinement.tune import Example, Tuning, tune
-from .options import options_of
+from .options import feature_files, options_of, settings_in
 
 MAX_SCORES = 2**30  # pixels × classes, all held in memory
 
 
 def _examples(args: argparse.Namespace, complete: list[list[Path]], truths: Truths) -> list[Example]:
+    """Each image's files are itself, its prediction, its true mask and perhaps its features."""
     cases, scores, device = [], 0, usable_device(args.device)
-    for image, predicted, truth in random.Random(args.seed).sample(complete, min(len(complete), args.max_images)):
+    for image, predicted, truth, *own in random.Random(args.seed).sample(complete, min(len(complete), args.max_images)):
         case = load_case(image, predicted, truths.options)
-        cases.append((case, truths.read(truth, case)))
+        features = features_for(case, own[0] if own else args.features, ImageRange(args.image_range), device)
+        cases.append((case, truths.read(truth, case), features))
         scores += case.image[..., 0].size * truths.classes(case.prediction)
         if scores > MAX_SCORES:
             raise ValueError(
                 f"the images hold more than {MAX_SCORES:,} pixels × classes; lower --max-images, or tune on crops"
             )
-    for doubt in {case.prediction.doubt for case, _ in cases if case.prediction.doubt}:
+    for doubt in {case.prediction.doubt for case, *_ in cases if case.prediction.doubt}:
         warnings.warn(doubt, stacklevel=1)
-    for reading, count in Counter(reading_of(case, args.image_range is None) for case, _ in cases).most_common(3):
+    for reading, count in Counter(reading_of(case, args.image_range is None) for case, *_ in cases).most_common(3):
         print(f"{count} of {len(cases)}: read {reading}")
-    classes = max((truths.classes(case.prediction) for case, _ in cases), default=0)
+    classes = max((truths.classes(case.prediction) for case, *_ in cases), default=0)
     examples = []
-    for case, labels in cases:
+    for case, labels, features in cases:
         prediction, white = case.prediction.with_classes(classes), case.white if args.image_range is None else None
         if prediction.classes != classes:
             raise ValueError("the predictions differ in their number of classes; give --num-classes")
         logits, pixels = prediction.logits().to(device), image_tensor(case.image, white).to(device)
         examples.append(
-            Example(logits, pixels, labels.to(device), prediction.options.spacing, prediction.kind == "mask")
+            Example(logits, pixels, labels.to(device), prediction.options.spacing, prediction.kind == "mask", features)
         )
     return examples
 
@@ -68,14 +72,20 @@ def _report(result: Tuning) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    start, pairs = preset_or_file(args.start), pair_files([args.images, args.predictions, args.truth], args.list)
-    start |= {"keep_areas": start.get("keep_areas") or True} if args.keep_areas else {}
+    start = settings_of(args.start, args.features is not None) | settings_in(args)
+    check_features(start["kernels"], args.features is not None)
+    pairs = pair_files(
+        [args.images, args.predictions, args.truth], args.list, *map(Path, filter(None, [args.features]))
+    )
+    if (features := feature_files(args)) is not None:
+        pairs = {name: [*files, features.get(name)] for name, files in pairs.items()}
     complete = [[path for path in files if path] for files in pairs.values() if None not in files]
     refuse_overwrite(
         [args.output], [args.start, *filter(None, [args.list]), *(path for files in complete for path in files)]
     )
     if len(complete) < len(pairs):
-        print(f"{len(complete)} of {len(pairs)} images have both a prediction and a true mask")
+        wanted = "a prediction, a true mask and features" if features else "both a prediction and a true mask"
+        print(f"{len(complete)} of {len(pairs)} images have {wanted}")
     truths = Truths((files[2] for files in complete), options_of(args, [files[1] for files in complete]))
     examples = _examples(args, complete, truths)
     options = {name: getattr(args, name) for name in ("trials", "seconds", "holdout", "seed", "image_range")}

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..domains.simplex import activated
+from ..ops.attention import Attention
 from ..ops.filters import Filter, apply_filters
 from ..ops.operator import Operator
 from ..ops.reference.filtering import mixed
@@ -40,11 +41,13 @@ class DensePairwise(QuadraticTerm):
         return rows if self.mask is None else rows.where(self.mask[..., None], 0)
 
     def _added(self, coupling: Coupling, x: Tensor, transposed: bool) -> Tensor:
-        operator, mix = coupling
+        operator, mix = coupling.operator, coupling.mix.T if transposed and coupling.mix.dim() == 2 else coupling.mix
+        if type(operator) is Attention:
+            return operator.message(x, mix, transposed)
         result = operator.adjoint(self._real(x)) if transposed else operator.apply(self._real(x))
         if result.shape != x.shape:
             raise ValueError(f"{type(operator).__name__} turned values {tuple(x.shape)} into {tuple(result.shape)}")
-        return mixed(self._real(result.to(x.dtype)), mix.T if transposed and mix.dim() == 2 else mix)
+        return mixed(self._real(result.to(x.dtype)), mix)
 
     def _messages(
         self,

@@ -14,6 +14,7 @@ _KEYS = {
     "kernels": (list,),
     "skip": (bool, type(None)),
     "keep_areas": (bool, str),
+    "temperature": (int, float),
 }
 
 
@@ -26,6 +27,7 @@ def two_kernels(
     ]
 
 
+ATTENTION = {"type": "attention", "temperature": 0.1, "weight": 3}
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {"solver": "l2fw", "iterations": 5, "kernels": two_kernels(40, 5, 4, 1.5, 2)},
     "deeplab": {"solver": "mf", "iterations": 10, "kernels": two_kernels(67, 3, 4, 1, 3)},
@@ -34,6 +36,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "iterations": 10,
         "kernels": [kernel | {"normalization": "row"} for kernel in two_kernels(160, 3, 5, 3, 3)],
     },
+    "features": {"solver": "l2fw", "iterations": 5, "kernels": [*two_kernels(40, 5, 4, 1.5, 2), ATTENTION]},
     "readme": {"solver": "mf", "iterations": 5, "kernels": two_kernels(80, 13, 10, 3, 3)},
 }
 

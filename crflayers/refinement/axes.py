@@ -6,6 +6,7 @@ If two remain, the user has to say.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -178,9 +179,11 @@ def _choose(images: list[View], stored: Stored, prediction: Stored, options: Opt
         raise ValueError(f"the prediction {prediction.values.shape} is empty")
     if options.kind == "instances" and prediction.values.ndim == 4 and prediction.values.shape[1] == 1:
         prediction = prediction if options.prediction_axes else Stored(prediction.values[:, 0])  # as SAM gives them
+    if options.kind == "cam" and options.num_classes is not None:
+        options = replace(options, num_classes=options.num_classes - 1)  # the background has no map
     pairs = _all_pairs(images, stored, prediction, options)
     has_plain_volume = any(len(i.size) == 3 and fit(s.size, i.size) <= Fit.PROPORTIONAL for i, s in pairs)
-    are_classes = options.kind != "instances"
+    are_classes = options.kind not in ("instances", "cam")
 
     def is_one_slice(image: View, scores: View) -> bool:
         """A leading axis of one that both have, with their channels last, stays in the result."""

@@ -39,6 +39,7 @@ class Job(NamedTuple):
     truth: Path | None
     output: Path
     may_be_tiff: bool  # the user named only the output's folder
+    features: Path | str | None = None  # a file, or a model
 
 
 class Report(NamedTuple):
@@ -67,6 +68,7 @@ class Refinery:
     crf: str
     device: str
     settings: dict[str, Any]  # arguments of DenseCRF that override those of `crf`
+    has_features: bool
     tile_pixels: int | None
     picture: bool
     probabilities: bool
@@ -75,7 +77,7 @@ class Refinery:
 
     @cached_property
     def layers(self) -> Layers:
-        return Layers(self.crf, self.device, **self.settings)
+        return Layers(self.crf, self.device, self.has_features, **self.settings)
 
     def files_of(self, output: Path) -> list[Path]:
         wanted = (results.probabilities_path, self.probabilities), (results.picture_path, self.picture)
@@ -96,7 +98,9 @@ class Refinery:
     def infer(self, read: _Read) -> _Read:
         progress = partial(tqdm, desc="tiles", leave=False, delay=2) if _refinery is None else iter
         settings: dict[str, Any] = {"tile_pixels": self.tile_pixels, "probabilities": self.probabilities}
-        return read._replace(result=refine_case(read.case, self.layers, progress=progress, **settings))
+        return read._replace(
+            result=refine_case(read.case, self.layers, features=read.job.features, progress=progress, **settings)
+        )
 
     def write(self, read: _Read) -> Report:
         job, case, truth, result = read
@@ -106,7 +110,7 @@ class Refinery:
         if self.picture:
             results.write_comparison(results.picture_path(job.output), case, result)
         results.write_labels(job.output, case, result)
-        doubts, counts = list(filter(None, [case.prediction.doubt])), None
+        doubts, counts = list(result.doubts), None
         if results.is_on_a_map(case) and suffix_of(job.output) not in TIFF:
             doubts.append("only a .tif output keeps the georeferencing")
         if result.shrunk and not self.layers.keeps_areas:

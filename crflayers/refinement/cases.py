@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..io.formats import as_raster, read_raster
+from ..io.formats.maps import read_maps
 from ..io.images import colours_of, likely_white
 from ..io.label_code import Ambiguity, Convention, LabelCode, decide, least_classes, survey
 from ..io.masks import of_raster
@@ -92,7 +94,8 @@ def _lined_up(image: Raster, scores: Raster, options: Options) -> Case:
 
 def load_case(image: Any, prediction: Any, options: Options) -> Case:
     """Each is a path, an array, a tensor, a picture of Pillow's or a mapping of arrays."""
-    rasters = as_raster(image, "image"), as_raster(prediction, "prediction", options.key)
+    read = read_maps if options.kind == "cam" else partial(as_raster, role="prediction")
+    rasters = as_raster(image, "image"), read(prediction, key=options.key)
     try:
         return _lined_up(*rasters, options)
     except ValueError as error:

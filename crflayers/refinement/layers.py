@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..io.settings import preset_or_file
+from ..io.settings import ATTENTION, PRESETS, preset_or_file
 from ..io.suffixes import suffix_of
+from ..layers.dense.kernels import as_kernel
 from ..layers.dense.layer import DenseCRF
 from .prediction import Prediction
 
@@ -24,10 +25,28 @@ def _classes_of(settings: Mapping[str, Any]) -> int | None:
     return next((len(weight) for weight in weights if np.ndim(weight) and len(weight) > 1), None)
 
 
-class Layers:
-    """`overrides` are arguments of DenseCRF."""
+def settings_of(name: str | PathLike[str], has_features: bool) -> dict[str, Any]:
+    settings = preset_or_file(name)
+    if has_features and name in PRESETS and ATTENTION not in settings["kernels"]:
+        settings["kernels"] = [*settings["kernels"], ATTENTION]
+    return settings
 
-    def __init__(self, crf: CRFSpec, device: torch.device | str | None = None, **overrides: Any) -> None:
+
+def check_features(kernels: Iterable[Any], has_features: bool) -> None:
+    if any(as_kernel(kernel).needs_features for kernel in kernels) != has_features:
+        raise ValueError(
+            "the CRF has no attention kernel to read the `features`; use a preset, or tune one with them"
+            if has_features
+            else "the CRF has an attention kernel, so it needs `features`"
+        )
+
+
+class Layers:
+    """`overrides` are arguments of DenseCRF. If there are features, a preset gets an attention kernel to read them."""
+
+    def __init__(
+        self, crf: CRFSpec, device: torch.device | str | None = None, has_features: bool = False, **overrides: Any
+    ) -> None:
         self.device, self.settings, self.built = device, dict[str, Any](), dict[int, DenseCRF]()
         if isinstance(crf, DenseCRF):
             if overrides:
@@ -42,9 +61,10 @@ class Layers:
             self.classes: int | None = crf.num_classes
             self.built[crf.num_classes] = crf
         else:
-            self.settings = preset_or_file(crf) | overrides
+            self.settings = settings_of(crf, has_features) | overrides
             self.settings["kernels"] = self.settings["kernels"] and list(self.settings["kernels"])
             self.classes = _classes_of(self.settings)
+        check_features(crf.kernels if isinstance(crf, DenseCRF) else self.settings["kernels"] or (), has_features)
 
     @property
     def keeps_areas(self) -> bool:

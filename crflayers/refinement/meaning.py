@@ -19,7 +19,7 @@ _TOTALS = (1, 100, 255, 65535)  # that the probabilities of a pixel are stored t
 
 
 class Meaning(NamedTuple):
-    kind: str  # "logits", "probabilities" or "mask"
+    kind: str  # "logits", "probabilities", "mask" or "cam"
     values: np.ndarray  # (channels, *spatial)
     remark: str = ""
     scale: float = 1.0  # the stored value of a probability of 1
@@ -28,6 +28,7 @@ class Meaning(NamedTuple):
     foreground: int = 1  # the value of class 1 in the result of a binary mask
     palette: np.ndarray | None = None  # (entries,3), for the result
     missing: np.ndarray | None = None  # (*spatial), where the file has no data
+    peaks: dict[int, tuple[int, float]] | None = None  # of activation maps: each active class's channel and peak
 
 
 class _Survey(NamedTuple):
@@ -225,7 +226,8 @@ def _many_channels(scores: View, raster: Raster, options: Options, photograph: n
         raise ValueError("at some pixel of the prediction, every class has probability zero")
     if values.dtype.kind == "f" and found.low >= -0.05 * (found.high > 0.9) and found.high <= 1.05:
         raise ValueError(
-            "the prediction lies in 0 to 1 but does not sum to 1: give its `kind`, logits, probabilities or instances"
+            "the prediction lies in 0 to 1 but does not sum to 1: "
+            "give its `kind`, logits, probabilities, instances or cam"
         )
     return Meaning("logits", values)
 
@@ -245,12 +247,22 @@ def _without_gaps(scores: View, no_data: float | None) -> tuple[View, np.ndarray
     return scores._replace(values=np.where(missing, example, scores.values)), missing
 
 
+def _maps(values: np.ndarray, raster: Raster) -> Meaning:
+    """The map of class k is for label k + 1, since 0 is the background."""
+    _survey(values)  # which refuses NaN
+    keys, highs = raster.extras.get("keys", range(len(values))), [float(plane.max()) for plane in values]
+    peaks = {int(key) + 1: (channel, highs[channel]) for channel, key in enumerate(keys) if highs[channel] > 0}
+    return Meaning("cam", values, classes=int(max(keys)) + 2, peaks=dict(sorted(peaks.items())))
+
+
 def _decide(scores: View, raster: Raster, options: Options, photograph: np.ndarray | None) -> Meaning:
     values = scores.values
     if options.kind == "logits":
         if _survey(values).least_best == -np.inf and len(values) > 1:
             raise ValueError("at some pixel of the prediction, every class has probability zero")
         return Meaning("logits", values)
+    if options.kind == "cam":
+        return _maps(values, raster)
     if options.kind == "instances":
         meaning = _one_channel(values[None], raster, replace(options, kind="auto", num_classes=None))
         if meaning.code is not None and max(meaning.code.values()) > 1:

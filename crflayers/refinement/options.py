@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-KINDS = ("auto", "logits", "probabilities", "mask", "instances")
+KINDS = ("auto", "logits", "probabilities", "mask", "instances", "cam")
 EXIF_MODES = ("auto", "apply", "ignore")
 GEOMETRY_MODES = ("auto", "ignore")
 MAX_CLASSES = 4096
@@ -32,6 +32,7 @@ class Options:
     prediction_axes: str | None = None
     exif: str = "auto"
     geometry: str = "auto"
+    background: float = 0.35
     among_soft_masks: bool = False  # others in its folder are
 
     def __post_init__(self) -> None:
@@ -40,6 +41,8 @@ class Options:
                 raise ValueError(f"`{name}` must be one of {', '.join(choices)}; got {getattr(self, name)!r}")
         if not 0 < self.softness <= 64:
             raise ValueError(f"`softness` must be above 0 and at most 64 pixels; got {self.softness}")
+        if not 0 < self.background < 1:
+            raise ValueError(f"`background` is a share of a map's peak, between 0 and 1; got {self.background}")
         if self.spacing is not None and not all(0 < step < math.inf for step in self.spacing):
             raise ValueError(f"`spacing` needs positive numbers, got {list(self.spacing)}")
         for name in ("image_axes", "prediction_axes"):

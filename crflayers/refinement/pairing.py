@@ -80,12 +80,15 @@ def _stems(paths: list[Path], folder: Path) -> dict[str, Path]:
     return by_stem((path for path in paths if uses[keys[path]] == 1 or not has_top or path.parent == folder), folder)
 
 
-def pair_files(sources: list[Path], names: Path | None = None, output: Path | None = None) -> Pairs:
-    """By name: the image, then its file in each other source, or None. Sources are all files or all folders."""
+def pair_files(sources: list[Path], names: Path | None = None, *others: Path) -> Pairs:
+    """By name: the image, then its file in each other source, or None. Sources are all files or all folders.
+
+    The `others` are folders that hold none of them, even if they lie inside a source.
+    """
     for source in sources:
         if not source.exists():
             raise FileNotFoundError(f"{source}: no such file or folder")
-    is_single, apart = not sources[0].is_dir(), [*sources, *filter(None, [output])]
+    is_single, apart = not sources[0].is_dir(), [*sources, *others]
     listings = [_files(source, apart) if source.is_dir() or not is_single else [source] for source in sources]
     if not is_single and sources[0].samefile(sources[1]):
         images, predictions = _side_by_side(listings[0])
@@ -93,9 +96,9 @@ def pair_files(sources: list[Path], names: Path | None = None, output: Path | No
     photos = by_stem(listings[0], sources[0].parent) if is_single else by_stem(listings[0], sources[0])
     if not photos:
         raise ValueError(f"{sources[0]} holds no image or array")
-    others = [
+    matches = [
         _matched(photos, _stems(listing, source)) if source.is_dir() else dict.fromkeys(photos, source)
         for source, listing in zip(sources[1:], listings[1:], strict=True)
     ]
-    stems = _without_bystanders(photos, others[0]) if names is None or is_single else _listed(names, photos)
-    return {stem: [files.get(stem) for files in (photos, *others)] for stem in stems}
+    stems = _without_bystanders(photos, matches[0]) if names is None or is_single else _listed(names, photos)
+    return {stem: [files.get(stem) for files in (photos, *matches)] for stem in stems}

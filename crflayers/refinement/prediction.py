@@ -1,7 +1,9 @@
 """A network's output in any of its usual forms, read window by window as logits at the image's size."""
 
 import copy
+import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,9 @@ from .geometry import canvas_of
 from .meaning import meaning_of
 from .options import UNKNOWN, Options, check_classes
 from .resampling import Resampling, Window, inside, to_tensor
+
+_FAINTEST = 1 / 32  # of the background's score; a map is never less sure than this that its class is absent
+_NO_MAP = -1e4
 
 
 def _size_doubt(size: tuple[int, ...], shape: tuple[int, ...]) -> str | None:
@@ -60,6 +65,7 @@ class Prediction:
         self.instances = len(view.values) if self.options.kind == "instances" else None
         self.kind = self.meaning.kind if self.instances is None else "instances"
         self.present = list(dict.fromkeys(c for c in (self.meaning.code or {}).values() if c != UNKNOWN))
+        self.present = self.present if self.meaning.peaks is None else [0, *self.meaning.peaks]
         self.classes = self._count_classes()
         self.columns: list[int] | None = None  # the class of each channel of the logits, if not all in their order
         self.remarks = self._remarks(raster, view)
@@ -68,9 +74,9 @@ class Prediction:
         stated, meaning = self.options.num_classes, self.meaning
         if self.instances is not None:
             return 2
-        if meaning.kind == "mask":
+        if meaning.kind in ("mask", "cam"):
             if stated is not None and max(self.present, default=0) >= max(stated, 2):
-                raise ValueError(f"the mask holds the class {max(self.present)}, but `num_classes` is {stated}")
+                raise ValueError(f"the prediction holds the class {max(self.present)}, but `num_classes` is {stated}")
             return max(stated or meaning.classes or max(self.present, default=0) + 1, 2)
         if stated is not None and max(stated, 2) != max(len(meaning.values), 2):
             raise ValueError(f"the prediction has {max(len(meaning.values), 2)} classes, not {stated}")
@@ -102,17 +108,17 @@ class Prediction:
         return self.meaning.missing is not None or UNKNOWN in (self.meaning.code or {}).values()
 
     def compact(self) -> "Prediction":
-        """With a channel only for each label of a mask, in an order that owes nothing to their numbers."""
+        """With a channel only for each class that is present. A mask's are in an order that ignores their numbers."""
         result = copy.copy(self)
-        if self.goes_by_distance:
+        if self.goes_by_distance or self.kind == "cam":
             spare = [label for label in (0, 1) if label not in self.present]
             result.columns = [*self.present, *spare][: max(len(self.present), 2)]
         return result
 
     def with_classes(self, classes: int) -> "Prediction":
-        """A mask does not tell how many classes there are beyond its own."""
+        """A mask, or a few maps, do not tell how many classes there are beyond their own."""
         result = copy.copy(self)
-        if self.kind == "mask" and self.options.num_classes is None:
+        if self.kind in ("mask", "cam") and self.options.num_classes is None:
             result.classes = max(self.classes, classes)
         return result
 
@@ -149,6 +155,20 @@ class Prediction:
         logits = logits_by_distance(labels, classes, options.softness, ignore_index=UNKNOWN, spacing=spacing)[0]
         return logits[(slice(None), *inside(window, wide))]
 
+    def _of_maps(self, window: Window) -> Tensor:
+        """The logarithm of each map over its own peak, beside that of the background's constant score."""
+        values, peaks, background = self.meaning.values, self.meaning.peaks or {}, self.options.background
+        logits = torch.full([self.channels, *(part.stop - part.start for part in window)], _NO_MAP)
+        logits[0] = math.log(background)
+
+        def shares(channel: int, peak: float, source: Window) -> Tensor:
+            return to_tensor(values[(slice(channel, channel + 1), *source)] / np.float64(peak)).clamp_(min=0)
+
+        for label, (channel, peak) in peaks.items():
+            plane = self.resampling.linear(partial(shares, channel, peak), window)[0].clamp_(min=_FAINTEST * background)
+            logits[self.columns.index(label) if self.columns else label] = plane.log_()
+        return logits
+
     def _of_scores(self, window: Window) -> Tensor:
         meaning = self.meaning
         values = self.resampling.linear(lambda source: to_tensor(meaning.values[(slice(None), *source)]), window)
@@ -166,7 +186,7 @@ class Prediction:
         window, planes = window or tuple(slice(0, size) for size in self.shape), self.meaning.values
         classes, confidence = self.channels if self.instances is None else 1, self.options.confidence
         if self.meaning.kind != "mask":
-            logits = self._of_scores(window)
+            logits = self._of_maps(window) if self.kind == "cam" else self._of_scores(window)
         elif confidence is None:
             return torch.cat([self._by_distance(plane, window, classes) for plane in planes])[None]
         else:

@@ -10,11 +10,15 @@ import torch
 from torch import Tensor
 
 from ..io.palettes import read_palette
-from ..layers.dense.areas import Areas
+from ..layers.dense.areas import Areas, own_areas
+from ..layers.dense.image_range import ImageRange
 from ..layers.dense.layer import DenseCRF
+from ..ops.attention import window_of
 from ..ops.forks import leave_lost_threads
 from .cases import Case, load_case
+from .features import features_of
 from .layers import CRFSpec, Layers
+from .margins import TINY_LEAD, greatest_lead, temperature_for
 from .options import Options, check_classes
 from .prediction import Prediction
 from .resampling import Window, inside, to_tensor
@@ -35,6 +39,7 @@ class Refinement:
     probabilities: np.ndarray | None = None  # (classes, *spatial), if they were asked for
     reading: str = ""  # what was decided about the input, in words
     shrunk: dict[int, float] = field(default_factory=dict)  # the share that a class lost, if over a quarter of its area
+    doubts: Sequence[str] = ()  # about the input, in words
 
     @property
     def changed(self) -> int:
@@ -106,9 +111,35 @@ def reading_of(case: Case, uses_white: bool) -> str:
     prediction, remarks = case.prediction, list(case.remarks)
     count = max(len(prediction.present), 2) if prediction.goes_by_distance else prediction.classes
     what = f"{prediction.instances} instances" if prediction.instances else f"{prediction.kind} of {count} classes"
+    if prediction.kind == "cam":
+        what = f"activation maps for the labels {', '.join(map(str, prediction.present[1:])) or 'none'}"
     if case.white and uses_white:
         remarks.append(f"the image's white is {case.white:g}")
     return f"{what} ({'; '.join(remarks)})" if remarks else what
+
+
+def features_for(case: Case, source: Any, image_range: ImageRange, device: torch.device | None) -> Tensor | None:
+    def read_image() -> Tensor:
+        return image_tensor(case.image, case.white if image_range.spec is None else None).to(device)
+
+    return None if source is None else features_of(source, case.prediction.shape, read_image, image_range).to(device)
+
+
+def _doubts_of(prediction: Prediction, crf: DenseCRF, tiles: int) -> list[str]:
+    doubts = [prediction.doubt]
+    if (
+        prediction.kind == "logits"
+        and 0 < (lead := greatest_lead(prediction.meaning.values)) < TINY_LEAD * crf.temperature
+    ):
+        doubts.append(
+            "the scores differ by so little that the CRF will drown them; if they are not logits, as cosines are not, "
+            f"give a `temperature` of about {temperature_for(lead):g}"
+        )
+    if tiles > 1 and any(kernel.needs_features and kernel.reach() is None for kernel in crf.kernels):
+        doubts.append(
+            "attention reaches only as far as a tile, so labels may differ across the cuts; raise `tile_pixels`"
+        )
+    return list(filter(None, doubts))
 
 
 @torch.no_grad()
@@ -116,6 +147,7 @@ def refine_case(
     case: Case,
     layers: Layers,
     *,
+    features: Any = None,
     tile_pixels: int | None = None,
     probabilities: bool = False,
     progress: Callable[[list], Iterable] = iter,
@@ -130,6 +162,8 @@ def refine_case(
     columns = np.array(prediction.columns or range(prediction.classes), np.min_scalar_type(prediction.classes - 1))
     labels, before = (np.empty(shape if instances is None else (instances, *shape), columns.dtype) for _ in range(2))
     result = Refinement(labels, before, prediction.kind, reading=reading_of(case, white is not None))
+    result.doubts = _doubts_of(prediction, crf, len(tiles))
+    whole_features = features_for(case, features, crf._image_range, device)
     if probabilities:
         check_classes(prediction.classes)
         result.probabilities = np.zeros((instances or prediction.classes, *shape), np.float32)
@@ -139,12 +173,18 @@ def refine_case(
 
     def solve(logits: Tensor, window: Window, areas: Areas | None) -> tuple[np.ndarray, Tensor | None]:
         image, origin = image_tensor(case.image[window], white).to(device), [part.start for part in window]
-        return _refine_tile(crf, prediction, logits, image, probabilities, spacing=spacing, origin=origin, areas=areas)
+        own = None if whole_features is None else window_of(whole_features, window, shape)
+        given = {"spacing": spacing, "origin": origin, "areas": areas, "features": own}
+        return _refine_tile(crf, prediction, logits, image, probabilities, **given)
 
     # The logits of a hard mask are made up, and only its labels tell the areas.
-    areas = Areas(exactly=crf.keep_areas == "labels" or prediction.meaning.kind == "mask") if crf.keep_areas else None
+    areas = (
+        own_areas("labels" if prediction.meaning.kind == "mask" else crf.keep_areas, crf.kernels)
+        if crf.keep_areas
+        else None
+    )
     if areas is not None and len(tiles) > 1:
-        areas = across_tiles(areas, tiles, read, solve, instances is not None, progress)
+        areas = across_tiles(areas, tiles, read, solve, crf.temperature, instances is not None, progress)
     counts = np.zeros((2, instances or len(columns)), np.int64)
     for core, window in progress(tiles):
         logits = read(window)
@@ -170,6 +210,8 @@ def refine(
     crf: CRFSpec = "default",
     *,
     kind: str = "auto",
+    features: Any = None,
+    background: float = 0.35,
     num_classes: int | None = None,
     confidence: float | None = None,
     softness: float = 4.0,
@@ -194,7 +236,9 @@ def refine(
             In the same forms, or in a mapping such as torchvision's {"out": ..., "aux": ...}.
         crf: a preset's name, a parameter file, a checkpoint or a DenseCRF.
         kind: "logits", "probabilities" or "mask", if the values should not decide; or "instances", for a stack of
-            masks that may overlap.
+            masks that may overlap; or "cam", for activation maps without a background, where map k is label k + 1.
+        features: for attention, which a preset then gains: a (D,h,w) array, its file, or a model's name or folder.
+        background: the share of its own peak that an activation map must pass to beat the background.
         confidence: trust all pixels of a hard mask alike, as in `logits_from_labels`.
         softness: otherwise, trust them by their distance from a boundary, as in `logits_by_distance`.
         ignore_index: the label that means unknown.
@@ -205,7 +249,7 @@ def refine(
         exif: whether the network saw a photograph's rotation: "apply" or "ignore".
         geometry: "ignore" matches NIfTI or GeoTIFF files by index, whatever their headers say.
         probabilities: also return the refined probabilities.
-        settings: arguments of DenseCRF, such as `keep_areas` or `image_range`, that override those of `crf`.
+        settings: arguments of DenseCRF, such as `keep_areas` or `temperature`, that override those of `crf`.
         num_classes: if the prediction should not decide.
         tile_pixels: the most pixels in a tile.
     """
@@ -223,12 +267,13 @@ def refine(
         prediction_axes=prediction_axes,
         exif=exif,
         geometry=geometry,
+        background=background,
     )
     case = load_case(image, prediction, options)
-    if case.prediction.doubt is not None:
-        warnings.warn(case.prediction.doubt, stacklevel=2)
-    layers = Layers(crf, device, **settings)
-    result = refine_case(case, layers, tile_pixels=tile_pixels, probabilities=probabilities)
+    layers = Layers(crf, device, features is not None, **settings)
+    result = refine_case(case, layers, features=features, tile_pixels=tile_pixels, probabilities=probabilities)
+    for doubt in result.doubts:
+        warnings.warn(doubt, stacklevel=2)
     if result.shrunk and not layers.keeps_areas:
         warnings.warn(f"{losses_of(result)}; keep_areas=True prevents that", stacklevel=2)
     return result

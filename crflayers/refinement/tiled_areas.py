@@ -4,15 +4,17 @@ Biases of each tile's own would differ across the cuts, and hold each tile to it
 gets the biases of the whole image: all tiles are run up to that step, and its biases are found from their scores.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from ..domains.areas import KeptAreas
-from ..layers.dense.areas import Areas, counted
+from ..layers.dense.areas import BLUR, STRIDE, Areas, balanced_areas, counted, sharpening_gains
 from ..ops import rows
 from ..ops.backends import run
+from ..ops.filters import TRUNCATION
 from ..ops.structures import ABSENT, Logits
 from .resampling import Window, inside
 
@@ -87,17 +89,34 @@ def _thinned(scores: Tensor, biases: Tensor, stride: int) -> tuple[Tensor, Tenso
     return scores[by_lead[order[firsts + sizes // 2]]], sizes.to(scores.dtype)
 
 
+def _is_in(core: Window, window: Window, device: torch.device) -> Tensor:
+    """For each pixel of the window."""
+    flags = torch.zeros([part.stop - part.start for part in window], dtype=torch.bool, device=device)
+    flags[inside(core, window)] = True
+    return flags.flatten()
+
+
 def _whole_areas(rule: Areas, cores: Sequence[Window], read: Callable[[Window], Tensor], are_instances: bool) -> Tensor:
     """(1,C), or (instances,2)."""
 
-    def sums(offsets: Tensor | None = None) -> Tensor:
-        parts = []
-        for logits in map(read, cores):
-            logits = torch.stack([torch.zeros_like(logits[0]), logits[0]], 1) if are_instances else logits
-            parts.append(counted(rows.gather(*Logits(logits, logits.shape[2:]))[1], None, offsets)[0])
-        return torch.stack(parts).sum(0)
+    def marginals_of(window: Window) -> Tensor:
+        logits = read(window)
+        logits = torch.stack([torch.zeros_like(logits[0]), logits[0]], 1) if are_instances else logits
+        return rows.gather(*Logits(logits, logits.shape[2:]))[1]
 
-    return rule.choose(sums(), lambda offsets: sums(offsets)[:, 0])
+    labelled, mass = torch.stack([counted(marginals_of(core), None)[0] for core in cores]).sum(0).unbind(1)
+    if rule.exactly:
+        return labelled
+    margin, parts = math.ceil(TRUNCATION * BLUR) + STRIDE, []
+    for core in cores:
+        window = tuple(
+            slice(max(part.start - margin, 0) // STRIDE * STRIDE, min(part.stop + margin, last.stop))
+            for part, last in zip(core, cores[-1], strict=True)
+        )
+        marginals, size = marginals_of(window), [part.stop - part.start for part in window]
+        within = _is_in(core, window, marginals.device)[None]
+        parts.append(sharpening_gains(marginals, counted(marginals, None)[1], size, labelled, within))
+    return balanced_areas(labelled, mass, *(torch.stack(sums).sum(0) for sums in zip(*parts, strict=True)))
 
 
 def across_tiles(
@@ -105,11 +124,13 @@ def across_tiles(
     tiles: Sequence[tuple[Window, Window]],
     read: Callable[[Window], Tensor],
     solve: Callable[[Tensor, Window, Areas], object],
+    temperature: float,
     are_instances: bool,
     progress: Callable[[list], Iterable],
 ) -> Areas:
     """The areas to give each tile's layer. `read` gives a window's logits, and `solve` runs the layer on them."""
-    schedules = [_Schedule(areas[None]) for areas in _whole_areas(rule, [t[0] for t in tiles], read, are_instances)]
+    whole = _whole_areas(rule, [core for core, _ in tiles], lambda core: read(core) / temperature, are_instances)
+    schedules = [_Schedule(areas[None]) for areas in whole]
     scores_in_all = sum(float(one.areas.sum()) * len(one.wanted_labels()) for one in schedules)
     stride = max(-int(-scores_in_all // MAX_SCORES), 1)
 
@@ -128,9 +149,8 @@ def across_tiles(
             for index in unfinished:
                 reached = next_step(index, logits, window)
                 assert reached is not None
-                counts = torch.zeros(logits.shape[2:], dtype=torch.bool, device=logits.device)
-                counts[inside(core, window)] = True
-                scores, activation = reached.scores[counts.flatten() & (reached.weights > 0)], reached.activation
+                counts = _is_in(core, window, logits.device) & (reached.weights > 0)
+                scores, activation = reached.scores[counts], reached.activation
                 samples[index].append(_thinned(scores, schedules[index].last_biases(scores), stride))
         for index in unfinished:
             scores, weights = (torch.cat(parts)[None] for parts in zip(*samples.pop(index), strict=True))

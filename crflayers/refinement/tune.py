@@ -1,7 +1,8 @@
-"""Searches bandwidths, weights and λ on a few labelled images."""
+"""Searches bandwidths, weights, λ and the temperature on a few labelled images."""
 
 import math
 import random
+import statistics
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,10 +10,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..io.settings import two_kernels
+from ..io.settings import ATTENTION, two_kernels
 from ..layers.dense.areas import Areas
 from ..layers.dense.layer import DenseCRF
 from ..metrics import confusion, mean_iou
+from .margins import TINY_LEAD, greatest_lead, temperature_for
 
 RANGES = {  # as factors of the starting values
     "sigma_space": (0.15, 3.0),
@@ -21,6 +23,9 @@ RANGES = {  # as factors of the starting values
     "sigma": (0.4, 3.0),
     "spatial_weight": (0.1, 4.0),
     "regularization": (0.3, 3.0),
+    "temperature": (0.3, 3.0),
+    "attention_temperature": (0.4, 2.5),
+    "attention_weight": (0.1, 4.0),
 }
 
 
@@ -30,6 +35,7 @@ class Example(NamedTuple):
     truth: Tensor  # (*spatial)
     spacing: Sequence[float] | None
     is_hard: bool = False  # the logits were made from a mask
+    features: Tensor | None = None
 
 
 class Tuning(NamedTuple):
@@ -54,6 +60,12 @@ def _starting_point(settings: dict[str, Any]) -> dict[str, float]:
     except (KeyError, TypeError):
         raise ValueError("tuning starts from one bilateral and one spatial kernel, each with single numbers") from None
     weight = getattr(DenseCRF(2, **settings).solver.regularizer, "weight", None)
+    point["temperature"] = settings.get("temperature", 1.0)
+    if "attention" in kernels:
+        attention = ATTENTION | kernels["attention"]
+        if not isinstance(attention["weight"], int | float) or attention.get("project"):
+            raise ValueError("tuning needs an attention kernel with a single weight and no projection")
+        point |= {f"attention_{name}": max(attention[name], 1e-3) for name in ("temperature", "weight")}
     return point if weight is None else point | {"regularization": round(weight(torch.empty(0)).item(), 6)}
 
 
@@ -64,7 +76,13 @@ def _settings_at(point: dict[str, float], start: dict[str, Any]) -> dict[str, An
         solver = (solver if isinstance(solver, dict) else {"name": solver}) | {
             "regularization": rounded.pop("regularization")
         }
-    return start | {"solver": solver, "kernels": two_kernels(**rounded)}
+    attention = [
+        kernel | {name: rounded[f"attention_{name}"] for name in ("temperature", "weight")}
+        for kernel in start["kernels"]
+        if kernel.get("type") == "attention"
+    ]
+    kernels = two_kernels(*(rounded[name] for name in list(RANGES)[:5])) + attention
+    return start | {"solver": solver, "kernels": kernels, "temperature": rounded["temperature"]}
 
 
 @torch.no_grad()
@@ -72,9 +90,9 @@ def _score(examples: Sequence[Example], settings: dict[str, Any] | None, ignore_
     classes = examples[0].logits.shape[1]
     crf = None if settings is None else DenseCRF(classes, **settings, **overrides)
     counts = torch.zeros(classes, classes, dtype=torch.long)
-    for logits, image, truth, spacing, is_hard in examples:
+    for logits, image, truth, spacing, is_hard, features in examples:
         areas = Areas(exactly=True) if is_hard and crf is not None and crf.keep_areas else None
-        scores = logits if crf is None else crf(logits, image, spacing=spacing, areas=areas)
+        scores = logits if crf is None else crf(logits, image, features=features, spacing=spacing, areas=areas)
         counts += confusion(scores[0].max(0).indices, truth, classes, ignore_index).cpu()
     # Over a few images, a class that none of them shows would count as a zero for a few stray pixels.
     return mean_iou(counts, among=counts.sum(1) > 0)
@@ -104,6 +122,10 @@ def tune(
     held_out, fitted, origin = shuffled[:cut], shuffled[cut:], _starting_point(start)
     if math.isnan(_score(fitted, None, ignore_index)):
         raise ValueError("the masks have no labelled pixel")
+
+    lead = statistics.median(greatest_lead(example.logits[0].cpu().numpy()) for example in fitted)
+    if 0 < lead < TINY_LEAD * origin["temperature"]:  # the scores are not logits, so the search is about a better guess
+        origin["temperature"] = temperature_for(lead)
 
     def objective(trial: Any) -> float:
         point = {

@@ -1,7 +1,7 @@
 """What keeping areas gains and costs, on street scenes, electron micrographs and VOC val images.
 
 accuracy: mIoU, with each gain over the network and its paired 95% interval. The control has no CRF: it labels each
-pixel by the offsets from which the areas are counted.
+pixel by the sharpened probabilities from which the areas are counted.
 speed: time over that of the same layer without `keep_areas`. The two take turns on each of up to 16 images, after one
 that warms up, and the ratio is of the total times of three rounds.
 tiles: `refine` on a mosaic of 16 street scenes, whole and in tiles of a million pixels.
@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from crflayers import DenseCRF, refine
-from crflayers.layers.dense.areas import offsets_of
+from crflayers.layers.dense.areas import BLUR, sharpened
 from crflayers.metrics import confusion
 from crflayers.refinement.cases import Truths, load_case
 from crflayers.refinement.options import Options
@@ -50,8 +50,8 @@ def images_of(name: str, limit: int | None = None) -> Iterator[tuple[Tensor, Ten
 
 def without_a_crf(logits: Tensor) -> Tensor:
     shares = logits.softmax(1)
-    offsets = offsets_of(labels_of(logits).flatten().bincount(minlength=logits.shape[1]), shares.sum((0, 2, 3)))
-    return labels_of(shares + offsets[:, None, None])
+    sharp = sharpened(shares.flatten(2).mT.contiguous(), None, shares.shape[2:], BLUR)
+    return sharp.argmax(-1).view(shares.shape[2:])
 
 
 def accuracy(name: str) -> list[str]:
@@ -92,7 +92,7 @@ if __name__ == "__main__":
     part = options.parse_args().part
     print(hardware())
     if part == "accuracy":
-        rows = "the network", "the offsets alone, without a CRF", *LAYERS, "`keep_areas=True` over the default layer"
+        rows = "the network", "sharpening alone, without a CRF", *LAYERS, "`keep_areas=True` over the default layer"
         print_table(["mIoU", *SETS.values()], zip(rows, *map(accuracy, SETS), strict=True))
     elif part == "speed":
         samples = [list(images_of(name, 16)) for name in SETS]

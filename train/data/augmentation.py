@@ -19,12 +19,13 @@ class Augmentation:
     """
 
     def __init__(
-        self, crop_size: int, scales: Sequence[float], flip: bool, jitter: float | Sequence[float] = 0
+        self, crop_size: int | None, scales: Sequence[float], flip: bool, jitter: float | Sequence[float] = 0
     ) -> None:
         self.scales = scales
         self.jitter = v2.ColorJitter(*(jitter if isinstance(jitter, Sequence) else [jitter] * 3)) if jitter else None
-        crop = v2.RandomCrop(crop_size, pad_if_needed=True, fill={tv_tensors.Mask: IGNORE, "others": 0})
-        self.transform = v2.Compose([crop, v2.RandomHorizontalFlip(0.5 if flip else 0)])
+        fill = {tv_tensors.Mask: IGNORE, "others": 0}
+        crops = [] if crop_size is None else [v2.RandomCrop(crop_size, pad_if_needed=True, fill=fill)]
+        self.transform = v2.Compose([*crops, v2.RandomHorizontalFlip(0.5 if flip else 0)])
 
     def __call__(self, item: Item) -> Item:
         if self.jitter is not None:

@@ -11,13 +11,24 @@ import torch
 from ..checkpoints import load_tensors
 from ..raster import Raster, check_unpacked_size
 
-Role = Literal["image", "prediction", "truth"]
+Role = Literal["image", "prediction", "truth", "features"]
 _PHOTOGRAPHS = ("image", "img", "images", "photo", "rgb", "input", "pixel_values", "volume")
 _SCORES = ("logits", "probabilities", "probs", "softmax", "out", "prob", "probability", "pred", "prediction", "output")
 _MASKS = ("mask", "labels", "masks", "label", "seg", "segmentation")
 _TRUTHS = ("gt", "truth", "target", "ground_truth")
-_WANTED = {"image": _PHOTOGRAPHS, "prediction": (*_SCORES, *_MASKS), "truth": (*_TRUTHS, *_MASKS)}
-_UNWANTED = {"image": (*_SCORES, *_MASKS, *_TRUTHS), "prediction": (*_PHOTOGRAPHS, *_TRUTHS), "truth": _PHOTOGRAPHS}
+_FEATURES = ("features", "feature", "feats", "embeddings", "embedding")
+_WANTED = {
+    "features": _FEATURES,
+    "image": _PHOTOGRAPHS,
+    "prediction": (*_SCORES, *_MASKS),
+    "truth": (*_TRUTHS, *_MASKS),
+}
+_UNWANTED = {
+    "features": (*_PHOTOGRAPHS, *_SCORES, *_MASKS, *_TRUTHS),
+    "image": (*_SCORES, *_MASKS, *_TRUTHS),
+    "prediction": (*_PHOTOGRAPHS, *_TRUTHS),
+    "truth": _PHOTOGRAPHS,
+}
 _NUMPY_FLOATS = (torch.float16, torch.float32, torch.float64)
 
 
@@ -75,6 +86,17 @@ def _safetensors(path: Path) -> dict[str, torch.Tensor]:
     return load_file(path)
 
 
+def _npy(path: Path) -> np.ndarray:
+    try:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    except ValueError as error:
+        if "Python objects" not in str(error):
+            raise
+        raise ValueError(
+            "it holds Python objects; if they are a dict of activation maps, give the `kind` cam"
+        ) from None
+
+
 def _npz(path: Path) -> dict[str, np.ndarray]:
     with zipfile.ZipFile(path) as archive:
         check_unpacked_size(sum(member.file_size for member in archive.infolist()))
@@ -83,7 +105,7 @@ def _npz(path: Path) -> dict[str, np.ndarray]:
 
 
 LOADERS = {
-    ".npy": lambda path: np.load(path, mmap_mode="r", allow_pickle=False),
+    ".npy": _npy,
     ".npz": _npz,
     ".pt": load_tensors,
     ".pth": load_tensors,

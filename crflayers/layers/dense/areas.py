@@ -1,7 +1,7 @@
 """Which area each class is to keep: the one that the logits give it, or the caller's."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -11,9 +11,18 @@ from ...devices import can_read, constants, widest_float
 from ...domains.areas import KeptAreas
 from ...ops.areas import count_labels
 from ...ops.definition import call
+from ...ops.filters import apply_filters, grid_filter
 from ...ops.structures import Logits, split_batch
+from .kernels import Kernel
 
 Shares = Tensor | Sequence[float] | Sequence[Sequence[float]]
+BLUR = 12.0  # in pixels: about the stride at which networks predict
+STRIDE = 4  # of the pixels on which its effect is estimated
+
+
+def own_areas(keep_areas: bool | str, kernels: Iterable[Kernel]) -> "Areas":
+    """Without a kernel of positions, the pixels may be points in any order, and have no surroundings."""
+    return Areas(exactly=keep_areas == "labels" or all(kernel.reach() is None for kernel in kernels))
 
 
 def check_keep_areas(keep_areas: bool | str) -> bool | str:
@@ -29,28 +38,49 @@ def counted(marginals: Tensor, mask: Tensor | None, offsets: Tensor | None = Non
     return call(count_labels, marginals, mask, offsets)
 
 
-def offsets_of(labelled: Tensor, mass: Tensor) -> Tensor:
-    """Minus half of each class's mean probability. A class that wins no pixel wins none with these either.
+def on_sample(rows: Tensor, size: Sequence[int]) -> Tensor:
+    """Every STRIDE-th of (B,N,...) rows along each axis, on their grid."""
+    return rows.unflatten(1, size)[(slice(None), *[slice(None, None, STRIDE)] * len(size))]
 
-    A network blurs its mask: a thin part keeps its mass, but falls below its surroundings. Taking 2p − mean(p) for p
-    undoes some of that, and leaves alone a doubt that is the same everywhere.
+
+def sharpened(marginals: Tensor, real: Tensor | None, size: Sequence[int], sigma: float) -> Tensor:
+    """2p − blur(p), which undoes some of the blur in a network's mask.
+
+    A thin part that kept its mass, but fell below its surroundings, rises again. A straight boundary stays where it
+    is, and so does a doubt that is the same all around.
     """
-    return (-0.5 * mass / labelled.sum(-1, keepdim=True).clamp(min=1)).where(labelled > 0, -2.0)
+    blur = grid_filter(marginals.shape[0], size, marginals.new_full((len(size),), sigma), real, "row")
+    return apply_filters(marginals, [blur.mixed_by(-torch.ones_like(marginals[0, 0]))], base=2 * marginals)
 
 
-def balanced_areas(labelled: Tensor, mass: Tensor, sharpened: Tensor) -> Tensor:
-    """From the pixels that each class wins, its mass, and the pixels that it wins with `offsets_of`.
+def sharpening_gains(
+    marginals: Tensor, weights: Tensor, size: Sequence[int], labelled: Tensor, within: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """On the sample, or its part `within` a mask: the pixels that each class gains by `sharpened`, and all the pixels.
+
+    A class that wins no pixel of the image gains none.
+    """
+    sample = on_sample(marginals.detach(), size)
+    rows, real = sample.flatten(1, -2).contiguous(), on_sample(weights, size).flatten(1) > 0
+    sharp, offsets = sharpened(rows, real, sample.shape[1:-1], BLUR / STRIDE), -4.0 * (labelled == 0)
+    real = real if within is None else real & on_sample(within, size).flatten(1)
+    before, after = (counted(one, real, offsets)[0][:, 0] for one in (rows, sharp))
+    return after - before, before.sum(-1, keepdim=True)
+
+
+def balanced_areas(labelled: Tensor, mass: Tensor, gains: Tensor, sampled: Tensor) -> Tensor:
+    """From the pixels that each class wins, its mass, and the `sharpening_gains`.
 
     Each area lies between the first two, with the mass shared out among the classes that win any pixel. The areas add
     up to all the pixels. They come from whole numbers, and so have no gradient.
     """
-    mass = mass * (labelled > 0)
-    mass = (mass * (labelled.sum(-1, keepdim=True) / mass.sum(-1, keepdim=True).clamp(min=1e-9)) - 1e-3).ceil()
-    changes = sharpened.clamp(torch.minimum(labelled, mass), torch.maximum(labelled, mass)) - labelled
-    gains, losses = changes.clamp(min=0), -changes.clamp(max=0)
-    gained, lost = gains.sum(-1, keepdim=True), losses.sum(-1, keepdim=True)
-    moved = torch.minimum(gained, lost)
-    return labelled + gains * (moved / gained.clamp(min=1e-9)) - losses * (moved / lost.clamp(min=1e-9))
+    pixels, mass = labelled.sum(-1, keepdim=True), mass * (labelled > 0)
+    room = (mass * (pixels / mass.sum(-1, keepdim=True).clamp(min=1e-9)) - 1e-3).ceil() - labelled
+    changes = (gains * (pixels / sampled.clamp(min=1))).clamp(room.clamp(max=0), room.clamp(min=0))
+    growth, shrinkage = changes.clamp(min=0), -changes.clamp(max=0)
+    grown, shrunk = growth.sum(-1, keepdim=True), shrinkage.sum(-1, keepdim=True)
+    moved = torch.minimum(grown, shrunk)
+    return labelled + growth * (moved / grown.clamp(min=1e-9)) - shrinkage * (moved / shrunk.clamp(min=1e-9))
 
 
 class Areas:
@@ -72,13 +102,11 @@ class Areas:
     def domain(self, logits: Logits, marginals: Tensor) -> KeptAreas:
         """`marginals` are the softmax of the logits, as rows."""
         sums, weights = counted(marginals, logits.mask)
-        areas = self.choose(sums, lambda offsets: counted(marginals, logits.mask, offsets)[0][:, 0])
-        return KeptAreas(areas, weights)
-
-    def choose(self, sums: Tensor, count: Callable[[Tensor], Tensor]) -> Tensor:
-        """From the sums of `counted`. `count` gives the pixels that each class wins with offsets."""
         labelled, mass = sums.unbind(1)
-        return labelled if self.exactly else balanced_areas(labelled, mass, count(offsets_of(labelled, mass)))
+        if self.exactly or len(logits.size) > 3:
+            return KeptAreas(labelled, weights)
+        gains = sharpening_gains(marginals, weights, logits.size, labelled)
+        return KeptAreas(balanced_areas(labelled, mass, *gains), weights)
 
     def check(self, domain: KeptAreas, marginals: Tensor) -> None:
         """The logits' own areas can always be had."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...devices import constants, has_values
+from ...ops.attention import Patches, check_grid
 from ...ops.definition import refuse_tracing
 from ...ops.filters import check_lattice_size
 from ...ops.forks import leave_lost_threads
@@ -107,6 +108,52 @@ def _finite(image: Tensor) -> tuple[Tensor, Tensor | None]:
     return image.masked_fill(broken[:, None], 0), broken
 
 
+def _check_features(features: Tensor | None, full_size: Tensor, kernels: Sequence[Kernel]) -> None:
+    readers = [type(kernel).__name__ for kernel in kernels if kernel.needs_features]
+    if features is None:
+        if readers:
+            raise ValueError(f"{readers[0]} needs features: call crf(logits, image, features=features)")
+        return
+    if not readers:
+        raise ValueError('no kernel reads the features: add an AttentionKernel, or use the preset "features"')
+    if not isinstance(features, Tensor) or not features.is_floating_point() or features.device != full_size.device:
+        raise TypeError(f"features must be a tensor of floats on {full_size.device}, as the logits are")
+    shape, grid = full_size.shape[2:], features.shape[2:]
+    mistake = None
+    if features.dim() != full_size.dim():
+        mistake = "give a ViT's patch tokens their grid, as tokens.mT.unflatten(2, (rows, columns)) does"
+    elif features.shape[0] != full_size.shape[0] or any(size == 0 for size in features.shape[1:]):
+        mistake = "the batch sizes differ, or an axis is empty"
+    elif any(cells > size > 0 for cells, size in zip(grid, shape, strict=True)):
+        mistake = "the grid is finer than the image; if the channels are last, use features.movedim(-1, 1)"
+    elif not torch.compiler.is_compiling() and len(grid) == 2 and _looks_channels_last(features.shape, shape):
+        mistake = "the channels look last: use features.movedim(-1, 1)"
+    if mistake is not None:
+        raise ValueError(
+            f"expected features (B,D,*grid) for {tuple(full_size.shape)}, got {tuple(features.shape)}: {mistake}"
+        )
+    check_grid(grid, shape)
+
+
+def _looks_channels_last(sizes: Sequence[int], shape: Sequence[int]) -> bool:
+    """Whether the patches would be slivers, though they would be square with the axes moved."""
+
+    def stretch(rows: int, columns: int) -> float:
+        return abs(math.log(rows * max(shape[1], 1) / (columns * max(shape[0], 1))))
+
+    return stretch(*sizes[2:]) > math.log(4) and stretch(*sizes[1:3]) < 0.1 and min(sizes[1:]) > 4
+
+
+def _finite_features(features: Tensor, shape: Sequence[int], mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """As `_finite`, with the real pixels that lie mostly in such patches."""
+    values, broken = _finite(features)
+    if broken is None:
+        return values, None
+    shares = Patches(features.shape[2:], shape, features).enlarged(broken.flatten(1)[..., None].to(features.dtype))
+    pixels = shares[..., 0] >= 0.5 ** len(shape)
+    return values, pixels if mask is None else pixels & mask
+
+
 def make_guide(
     logits: Tensor,
     image: Tensor | None,
@@ -115,10 +162,12 @@ def make_guide(
     kernels: Iterable[Kernel],
     image_range: ImageRange,
     origin: Sequence[int] | None = None,
+    features: Tensor | None = None,
 ) -> Guide:
     """Refuses what is too large before it copies anything."""
     full_size, kernels = logits if image is None else image, list(kernels)
     shape = full_size.shape[2:]
+    _check_features(features, full_size, kernels)
     for kernel in kernels:
         if image is None and kernel.feature_count(0, 1):
             raise ValueError(f"{type(kernel).__name__} needs an image: call crf(logits, image)")
@@ -135,12 +184,16 @@ def make_guide(
         if any(isinstance(kernel, BilateralKernel) for kernel in kernels) and values.numel() > 0:
             levels = image_range.levels(values, image.dtype)
             image_range.warn_of_mismatch(levels, image.dtype)
-    return Guide(shape, like, values, levels, mask, _spacing(spacing, len(shape), like), origin, broken)
+    if features is not None:
+        features, lost = _finite_features(features.to(like.dtype), shape, mask)
+        broken = lost if broken is None else broken if lost is None else broken | lost
+    return Guide(shape, like, values, levels, mask, _spacing(spacing, len(shape), like), origin, broken, features)
 
 
-def as_logits(logits: Tensor, guide: Guide, upsample: str | None) -> Logits:
+def as_logits(logits: Tensor, guide: Guide, upsample: str | None, temperature: float) -> Logits:
     """One channel becomes two, of which the background's is zero."""
     values = logits.to(working_dtype(logits))
+    values = values if temperature == 1 else values / temperature
     if values.shape[1] == 1:
         values = torch.cat([torch.zeros_like(values), values], dim=1)
     return Logits(values, list(guide.shape), upsample == "bilinear_aligned", guide.mask, guide.broken)

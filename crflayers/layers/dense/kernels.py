@@ -1,4 +1,4 @@
-"""The Gaussian kernels of a dense CRF: exp(−d²/2σ²), times a weight."""
+"""The kernels of a dense CRF: Gaussians, exp(−d²/2σ²), and attention, each times a weight."""
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,10 +7,11 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
+from ...ops.attention import Attention, Patches, centres
 from ...ops.filters import Filter, check_normalization, grid_filter, lattice_filter
 from ...ops.operator import Operator
 from ...ops.structures import split_batch
-from ...parameters import Device, Module, Positive, as_start, holds, shown
+from ...parameters import Device, Module, Positive, as_count, as_start, holds, shown
 
 Numbers = float | Sequence[float] | Tensor
 
@@ -26,7 +27,8 @@ class Guide(NamedTuple):
         mask: (B,N), true for real points.
         spacing: the size of a pixel along each axis.
         origin: of a tile, within its image.
-        broken: (B,N), where the image held NaN or infinity.
+        broken: (B,N), where the image or the features held NaN or infinity.
+        features: (B,D,*grid), on a grid of their own that covers the image.
     """
 
     shape: Sequence[int]
@@ -37,12 +39,13 @@ class Guide(NamedTuple):
     spacing: Tensor | None
     origin: Sequence[int] | None = None
     broken: Tensor | None = None
+    features: Tensor | None = None
 
     def is_empty(self) -> bool:
         return any(size == 0 for size in (self.like.shape[0], *self.shape))
 
     def split(self, images: int) -> list["Guide"]:
-        names = "like", "image", "levels", "mask", "broken"
+        names = "like", "image", "levels", "mask", "broken", "features"
         parts = zip(*(split_batch(getattr(self, name), len(self.like), images) for name in names), strict=True)
         return [self._replace(**dict(zip(names, part, strict=True))) for part in parts]
 
@@ -67,6 +70,8 @@ class Kernel(Module):
     """
 
     weight: nn.Parameter
+    needs_features = False
+    """Whether `build` reads `guide.features`."""
     _is_in_a_layer = _is_in_a_loss = False
 
     def __init__(
@@ -210,7 +215,78 @@ class FeatureKernel(Kernel):
         return lattice_filter(guide.image / sigma[:, None], guide.mask, self.normalization)
 
 
-_BY_NAME: dict[str, type[Kernel]] = {"spatial": SpatialKernel, "bilateral": BilateralKernel, "feature": FeatureKernel}
+class _Projection(nn.Linear):
+    def reset_parameters(self) -> None:
+        """Cosines ignore its scale. At this one, a rate that suits the kernels' weights suits it too."""
+        nn.init.normal_(self.weight)
+
+
+class AttentionKernel(Kernel):
+    """Joins the patches whose `features` are alike, however far apart: softmax(cosine / temperature).
+
+    The features have any width, and a grid of their own that covers the image. Time is quadratic in the patches.
+
+    Args:
+        temperature: the lower, the fewer patches each one hears. It counts as a bandwidth.
+        weight: one number, one per class or a matrix of classes; positive to smooth.
+        channels: the width of the features, which a projection needs to know.
+        project: take the cosines after a learned linear map to this width.
+        sigma_space: also fall off with distance, as a Gaussian of this many pixels; one or one per axis.
+    """
+
+    needs_features = True
+
+    def __init__(
+        self,
+        temperature: float = 0.1,
+        weight: Numbers = 3.0,
+        *,
+        channels: int | None = None,
+        project: int | None = None,
+        sigma_space: Numbers | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(weight, "row")
+        self.temperature = Positive(float(temperature), "temperature")
+        self.sigma_space = None if sigma_space is None else Positive(sigma_space, "sigma_space")
+        self.channels, self.projection = None if channels is None else as_count(channels, "channels"), None
+        if project is not None:
+            if self.channels is None:
+                raise ValueError("a projection needs the width of the features: give `channels` too")
+            self.projection = _Projection(self.channels, as_count(project, "project"), bias=False)
+        self._place(device, dtype)
+
+    def reach(self) -> Positive | None:
+        return self.sigma_space
+
+    def build(self, guide: Guide) -> Attention:
+        assert guide.features is not None
+        _, channels, *grid = guide.features.shape
+        if self.channels is not None and channels != self.channels:
+            raise ValueError(
+                f"the kernel takes features of {self.channels} channels, got {tuple(guide.features.shape)}"
+            )
+        rows = guide.features.flatten(2).mT
+        if self.projection is not None:
+            rows = rows @ self.projection.weight.to(rows).T
+        keys = nn.functional.normalize(rows, dim=-1)
+        queries = keys / self.temperature(guide.like)
+        if self.sigma_space is not None:  # −|p − q|²/2 is p·q − |q|²/2, but for a constant that a softmax ignores
+            axes = [centres(n, -size / 2, size, guide.like) for n, size in zip(grid, guide.shape, strict=True)]
+            places = torch.stack(torch.meshgrid(axes, indexing="ij"), -1).flatten(0, -2)
+            places = (places / _in_pixels(self.sigma_space, "sigma_space", guide)).expand(keys.shape[0], -1, -1)
+            queries = torch.cat([queries, places, torch.ones_like(places[..., :1])], -1)
+            keys = torch.cat([keys, places, -0.5 * places.square().sum(-1, keepdim=True)], -1)
+        return Attention(queries, keys, Patches(grid, guide.shape, guide.like), guide.mask)
+
+
+_BY_NAME: dict[str, type[Kernel]] = {
+    "spatial": SpatialKernel,
+    "bilateral": BilateralKernel,
+    "feature": FeatureKernel,
+    "attention": AttentionKernel,
+}
 
 
 def operator_of(kernel: Kernel, guide: Guide) -> Operator:

@@ -1,5 +1,6 @@
 """The dense CRF layer."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from os import PathLike
@@ -21,7 +22,7 @@ from ...ops.structures import Logits, Outcome
 from ...parameters import Device, Module, as_count
 from ...solvers.loop import Solution, iterate, run
 from ...solvers.registry import SolverSpec, as_dense_solver
-from .areas import Areas, Shares, check_keep_areas, given_areas
+from .areas import Areas, Shares, check_keep_areas, given_areas, own_areas
 from .compatibility import Compatibility
 from .image_range import ImageRange, RangeSpec
 from .inputs import as_logits, check_shapes, check_upsample, is_channels_last, like_logits, make_guide
@@ -59,10 +60,12 @@ class DenseCRF(Module):
         compatibility_noise: the scale of the noise that is added to that start.
         keep_areas: move boundaries, but hold each class to the area that the logits give it, so that small and thin
             classes are not swallowed. With "labels", that is exactly the number of pixels that it wins.
+        temperature: divides the logits first. Scores such as cosines, which differ by little, need a small one.
     """
 
     upsample: str | None = None
     keep_areas: bool | str = False
+    temperature = 1.0
 
     def __init__(
         self,
@@ -81,6 +84,7 @@ class DenseCRF(Module):
         shortcuts: bool = True,
         upsample: str | None = None,
         keep_areas: bool | str = False,
+        temperature: float = 1.0,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -92,7 +96,9 @@ class DenseCRF(Module):
         for kernel in self.kernels:
             self.compatibility.check(kernel.weight)
         self.terms = as_modules(terms)
-        self.keep_areas = check_keep_areas(keep_areas)
+        if not 0 < temperature < math.inf:
+            raise ValueError(f"`temperature` must be a positive number, got {temperature!r}")
+        self.keep_areas, self.temperature = check_keep_areas(keep_areas), float(temperature)
         if keep_areas:
             self.solver.check_areas()
         self.skip = self.solver.exact_zeros or bool(keep_areas) if skip is None else skip
@@ -103,7 +109,7 @@ class DenseCRF(Module):
 
     @classmethod
     def from_preset(cls, name: str, num_classes: int, **overrides: Any) -> "DenseCRF":
-        """A published setting, such as "deeplab"; docs/dense-crf.md lists them."""
+        """A named setting, such as "deeplab"; docs/dense-crf.md lists them."""
         if name not in PRESETS:
             raise ValueError(f"unknown preset {name!r}; choose from {', '.join(PRESETS)}")
         return cls(num_classes, **(PRESETS[name] | overrides))
@@ -127,6 +133,7 @@ class DenseCRF(Module):
         image: Tensor | None = None,
         mask: Tensor | None = None,
         *,
+        features: Tensor | None = None,
         spacing: Sequence[float] | None = None,
         origin: Sequence[int] | None = None,
         areas: Shares | Areas | None = None,
@@ -136,12 +143,13 @@ class DenseCRF(Module):
         Args:
             image: (B,channels,*spatial).
             mask: (B,*spatial), true for real pixels. Padding comes back as log softmax(logits).
+            features: for an AttentionKernel, (B,D,*grid) on any grid that covers the image, padding included.
             spacing: the size of a pixel along each axis; spatial bandwidths are then in its unit.
             origin: the position of a tile's first pixel, which gives it the lattice of the whole image.
             areas: for a layer with `keep_areas`, the (B,C) or (C,) areas to keep instead of the logits' own, in any
                 unit. With one channel, the foreground's share of the real pixels.
         """
-        given, guide = self._prepare(logits, image, mask, spacing, origin)
+        given, guide = self._prepare(logits, image, mask, spacing, origin, features)
         (result,) = self._refine(
             [given], self._areas(areas, logits, guide), guide, partial(scatter, labels_last=is_channels_last(logits))
         )
@@ -156,12 +164,13 @@ class DenseCRF(Module):
         image: Tensor | None = None,
         mask: Tensor | None = None,
         *,
+        features: Tensor | None = None,
         spacing: Sequence[float] | None = None,
         origin: Sequence[int] | None = None,
         areas: Shares | Areas | None = None,
     ) -> Tensor:
         """The (B,*spatial) likeliest labels under `forward`, whose result is not made; -1 where that is NaN."""
-        given, guide = self._prepare(logits, image, mask, spacing, origin)
+        given, guide = self._prepare(logits, image, mask, spacing, origin, features)
         return self._refine([given], self._areas(areas, logits, guide), guide, scatter_labels)[0]
 
     def per_instance(
@@ -170,6 +179,7 @@ class DenseCRF(Module):
         image: Tensor | None = None,
         mask: Tensor | None = None,
         *,
+        features: Tensor | None = None,
         spacing: Sequence[float] | None = None,
         origin: Sequence[int] | None = None,
         areas: Shares | Areas | None = None,
@@ -182,11 +192,11 @@ class DenseCRF(Module):
         if self.num_classes > 2:
             raise ValueError(f"each instance is foreground or not, but the layer has {self.num_classes} classes")
         check_shapes(logits, image, None, upsamples=self.upsample is not None)
-        guide = make_guide(logits, image, mask, spacing, self.kernels, self._image_range, origin)
+        guide = make_guide(logits, image, mask, spacing, self.kernels, self._image_range, origin, features)
         instances = logits.unsqueeze(2).unbind(1)
         if not instances:
             return logits.new_empty(len(logits), 0, *guide.shape)
-        several = [as_logits(one, guide, self.upsample) for one in instances]
+        several = [as_logits(one, guide, self.upsample, self.temperature) for one in instances]
         results = self._refine(several, self._areas(areas, logits, guide, are_instances=True), guide, scatter)
         return torch.cat([like_logits(result, instances[0], guide.shape) for result in results], 1)
 
@@ -196,6 +206,7 @@ class DenseCRF(Module):
         image: Tensor | None = None,
         mask: Tensor | None = None,
         *,
+        features: Tensor | None = None,
         spacing: Sequence[float] | None = None,
         tolerance: float | None = None,
         trace: bool = False,
@@ -205,7 +216,7 @@ class DenseCRF(Module):
 
         The marginals are (B,C,*spatial), with two channels for one-channel logits; labels are (B,*spatial).
         """
-        given, guide = self._prepare(logits, image, mask, spacing, None)
+        given, guide = self._prepare(logits, image, mask, spacing, None, features)
         with full_precision(logits):
             plan = Plan(given, self._couplings(guide), areas=self._areas(areas, logits, guide)[0])
             problem = self._gather(plan, guide)
@@ -229,11 +240,12 @@ class DenseCRF(Module):
         mask: Tensor | None,
         spacing: Sequence[float] | None,
         origin: Sequence[int] | None,
+        features: Tensor | None,
     ) -> tuple[Logits, Guide]:
         channels = (2, 1) if self.num_classes == 2 else (self.num_classes,)
         check_shapes(logits, image, channels, upsamples=self.upsample is not None)
-        guide = make_guide(logits, image, mask, spacing, self.kernels, self._image_range, origin)
-        return as_logits(logits, guide, self.upsample), guide
+        guide = make_guide(logits, image, mask, spacing, self.kernels, self._image_range, origin, features)
+        return as_logits(logits, guide, self.upsample, self.temperature), guide
 
     def _areas(
         self, areas: Shares | Areas | None, logits: Tensor, guide: Guide, are_instances: bool = False
@@ -245,7 +257,7 @@ class DenseCRF(Module):
                 raise ValueError("given areas need a layer with keep_areas=True")
             return [None] * count
         self.solver.check_areas()
-        areas = Areas(exactly=self.keep_areas == "labels") if areas is None else areas
+        areas = own_areas(self.keep_areas, self.kernels) if areas is None else areas
         if isinstance(areas, Areas):
             return [areas.of_instance(index) for index in range(count)]
         return given_areas(areas, logits.shape[1], guide.like, are_instances or logits.shape[1] == 1)

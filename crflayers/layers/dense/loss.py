@@ -44,7 +44,9 @@ def _shrunk(x: Tensor, guide: Guide, factor: int) -> tuple[Tensor, Guide]:
     image, levels = (None if planes is None else mean(planes) for planes in (guide.image, guide.levels))
     shape = [-(-size // factor) for size in guide.shape]
     mask = None if guide.mask is None else counts[:, 0] > 0
-    return mean(x), Guide(shape, guide.like, image, levels, mask, x.new_full((len(shape),), factor))
+    return mean(x), Guide(
+        shape, guide.like, image, levels, mask, x.new_full((len(shape),), factor), features=guide.features
+    )
 
 
 class DenseCRFLoss(Module):
@@ -76,9 +78,12 @@ class DenseCRFLoss(Module):
         self.downscale, self._image_range = as_count(downscale, "downscale"), ImageRange(image_range)
         self._place(device, dtype)
 
-    def forward(self, logits: Tensor, image: Tensor | None = None, mask: Tensor | None = None) -> Tensor:
+    def forward(
+        self, logits: Tensor, image: Tensor | None = None, mask: Tensor | None = None, *, features: Tensor | None = None
+    ) -> Tensor:
+        """The arguments are those of DenseCRF, with logits of the image's size."""
         check_shapes(logits, image, None)
-        guide = make_guide(logits, image, mask, None, self.kernels, self._image_range)
+        guide = make_guide(logits, image, mask, None, self.kernels, self._image_range, features=features)
         planes, broken = logits.flatten(2).to(working_dtype(logits)), guide.broken
         if planes.numel() == 0:
             return planes.sum()

@@ -1,0 +1,56 @@
+"""A small head on the patch features of a pretrained ViT."""
+
+import hashlib
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from crflayers.io.checkpoints import load_tensors
+from crflayers.io.encoders import PatchEncoder
+from crflayers.io.files import atomic_path
+
+
+class PatchHead(nn.Module):
+    """Returns the logits as "out", and the encoder's "features" for the CRF.
+
+    Args:
+        encoder: a model's name on the hub, or its folder.
+        pretrained: whether to load its weights.
+        hidden: the width of a hidden layer; without one, the head is linear.
+        cache: a folder that keeps each input's features in float16 while the encoder is frozen. It pays only if the
+            same inputs come again, so without augmentation.
+    """
+
+    def __init__(
+        self, num_classes: int, encoder: str, pretrained: bool | None, hidden: int | None, cache: str | None
+    ) -> None:
+        super().__init__()
+        self.encoder, self.cache, self.folder = PatchEncoder(str(encoder), bool(pretrained)), cache, None
+        width = self.encoder.width
+        layers = [] if hidden is None else [nn.Conv2d(width, hidden, 1), nn.GELU()]
+        self.head = nn.Sequential(*layers, nn.Conv2d(hidden or width, num_classes, 1))
+
+    def _cached(self, image: Tensor) -> Tensor:
+        self.folder = self.folder or Path(str(self.cache)).expanduser() / _digest(*self.encoder.state_dict().values())
+        path = self.folder / f"{_digest(image)}.pt"
+        if not path.exists():
+            with atomic_path(path) as temporary, torch.autocast(image.device.type, enabled=False):
+                torch.save(self.encoder(image[None]).half().contiguous().cpu(), temporary)
+        return load_tensors(path).to(image)
+
+    def forward(self, image: Tensor) -> dict[str, Tensor]:
+        learns = any(parameter.requires_grad for parameter in self.encoder.parameters())
+        if self.cache is None or learns:
+            features = self.encoder(image)
+        else:
+            features = torch.cat([self._cached(one) for one in image])
+        return {"out": self.head(features), "features": features}
+
+
+def _digest(*tensors: Tensor) -> str:
+    digest = hashlib.sha256()
+    for tensor in tensors:
+        digest.update(str(tuple(tensor.shape)).encode())
+        digest.update(tensor.detach().float().contiguous().cpu().numpy())
+    return digest.hexdigest()[:32]
