@@ -9,10 +9,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from crflayers.io.settings import PRESETS
-from crflayers.metrics import mean_iou
 from crflayers.train.commands import compose
 from crflayers.train.data.dataset import Segmentation
-from crflayers.train.scores import difference
+from crflayers.train.scores import resampled
 
 from .common import data_folder
 
@@ -51,20 +50,23 @@ def pydensecrf_call(logits: Tensor, image: Tensor, preset: str, module: Any = No
     return call
 
 
+def resampled_miou(confusions: Tensor) -> np.ndarray:
+    """From (images, classes, classes): the mIoU, then that of each of `crflayers eval`'s resamples of the images."""
+    pixels = torch.stack([confusions.diagonal(dim1=1, dim2=2), confusions.sum(1), confusions.sum(2)], dim=1)
+    # It also wants counts near the boundaries, whose scores are not read here.
+    return resampled(pixels[:, None].expand(-1, 3, -1, -1).numpy())[:, 0]
+
+
+def gain_of(scores: np.ndarray, baseline: np.ndarray) -> str:
+    """With its paired 95% interval, from two results of `resampled_miou`."""
+    low, high = np.percentile((scores - baseline)[1:], (2.5, 97.5))
+    return f"{scores[0] - baseline[0]:+.2f} ({low:+.2f} to {high:+.2f})"
+
+
 def gains(confusions: Tensor) -> list[str]:
-    """From (images, methods, classes, classes): each mIoU, and its gain over the first with its interval."""
-    pixels = torch.stack([confusions.diagonal(dim1=2, dim2=3), confusions.sum(2), confusions.sum(3)], dim=2)
-    # `difference` also wants counts near the boundaries, whose scores are not read here.
-    first, *others = pixels[:, :, None].expand(-1, -1, 3, -1, -1).transpose(0, 1).numpy()
-    scores, names = (
-        [f"{mean_iou(total):.2f}" for total in confusions.sum(0)],
-        list(map(str, range(confusions.shape[-1]))),
-    )
-    for index, counts in enumerate(others, start=1):
-        gain = difference(counts, first, names)
-        low, high = gain["intervals"]["miou"]
-        scores[index] += f", {gain['miou']:+.2f} ({low:+.2f} to {high:+.2f})"
-    return scores
+    """From (images, methods, classes, classes): each mIoU, and its gain over the first."""
+    first, *others = map(resampled_miou, confusions.unbind(1))
+    return [f"{first[0]:.2f}", *(f"{scores[0]:.2f}, {gain_of(scores, first)}" for scores in others)]
 
 
 def labels_of(scores: Tensor) -> Tensor:

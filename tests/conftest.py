@@ -38,6 +38,19 @@ def data_folder():
     return Path(os.environ["CRFLAYERS_DATA"])
 
 
+@pytest.fixture(scope="session")
+def tiny_vit(tmp_path_factory):
+    """The folder of a DINOv2 with random weights, 8-pixel patches and 12 channels."""
+    import transformers
+
+    folder, sizes = tmp_path_factory.mktemp("vit"), {"hidden_size": 12, "num_attention_heads": 2, "patch_size": 8}
+    transformers.Dinov2Model(transformers.Dinov2Config(num_hidden_layers=1, image_size=32, **sizes)).save_pretrained(
+        folder
+    )
+    transformers.BitImageProcessor(image_mean=[0.4, 0.5, 0.6], image_std=[0.2] * 3).save_pretrained(folder)
+    return folder
+
+
 @pytest.fixture
 def threads():
     before = torch.get_num_threads()

@@ -75,7 +75,6 @@ _RULES: dict[str, Rule] = {
     "data.palette": _either(_LIST, _TEXT, _NULL),
     "data.class_names": _either(_LIST, _NULL),
     "eval.scales": _list_of(_POSITIVE),
-    "model.crf_features": _either(_TEXT, _NULL),
     "eval.window": _either(_whole(1), _NULL),
     "eval.overlap": (lambda v: _is_number(v) and 0 <= v < 1, "a share in [0, 1)"),
     "crf.keep_areas": _one_of(True, False, "labels"),
@@ -93,7 +92,7 @@ _AS_LISTS = {
     "model.mean": 3,
     "model.std": 3,
 }
-_AS_TEXT = ("output_dir", "checkpoint", "resume", "data.logits", "model.weights", "crf.file")
+_AS_TEXT = ("output_dir", "checkpoint", "resume", "data.logits", "model.weights", "model.crf_features", "crf.file")
 
 
 def leaves(config: Config, prefix: str = "") -> dict[str, Any]:

@@ -11,6 +11,11 @@ from crflayers.io.encoders import PatchEncoder
 from crflayers.io.files import atomic_path
 
 
+def head_of(width: int, hidden: int | None, classes: int) -> nn.Module:
+    layers = [] if hidden is None else [nn.Conv2d(width, hidden, 1), nn.GELU()]
+    return nn.Sequential(*layers, nn.Conv2d(hidden or width, classes, 1))
+
+
 class PatchHead(nn.Module):
     """Returns the logits as "out", and the encoder's "features" for the CRF.
 
@@ -26,10 +31,9 @@ class PatchHead(nn.Module):
         self, num_classes: int, encoder: str, pretrained: bool | None, hidden: int | None, cache: str | None
     ) -> None:
         super().__init__()
-        self.encoder, self.cache, self.folder = PatchEncoder(str(encoder), bool(pretrained)), cache, None
-        width = self.encoder.width
-        layers = [] if hidden is None else [nn.Conv2d(width, hidden, 1), nn.GELU()]
-        self.head = nn.Sequential(*layers, nn.Conv2d(hidden or width, num_classes, 1))
+        self.encoder, self.cache = PatchEncoder(str(encoder), bool(pretrained)), cache
+        self.folder: Path | None = None  # of this encoder's weights, within the cache
+        self.head = head_of(self.encoder.width, hidden, num_classes)
 
     def _cached(self, image: Tensor) -> Tensor:
         self.folder = self.folder or Path(str(self.cache)).expanduser() / _digest(*self.encoder.state_dict().values())

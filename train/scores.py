@@ -42,7 +42,7 @@ def count(predicted: np.ndarray, truth: np.ndarray, classes: int, band_width: in
     )
 
 
-def _measures(counts: np.ndarray) -> np.ndarray:
+def resampled(counts: np.ndarray) -> np.ndarray:
     """(1 + RESAMPLES, measures + classes) in percent: of the images themselves, then of resamples of them.
 
     The resamples depend on the number of images alone, so those of two models are paired.
@@ -74,7 +74,7 @@ def _report(values: np.ndarray, class_names: list[str]) -> Report:
 
 def summary(counts: np.ndarray, class_names: list[str]) -> Report:
     """Each measure and each class's IoU, and under "intervals" their 95% intervals."""
-    return _report(_measures(counts), class_names)
+    return _report(resampled(counts), class_names)
 
 
 def area_changes(counts: np.ndarray, baseline: np.ndarray, class_names: list[str]) -> dict[str, float | None]:
@@ -85,4 +85,4 @@ def area_changes(counts: np.ndarray, baseline: np.ndarray, class_names: list[str
 
 def difference(counts: np.ndarray, baseline: np.ndarray, class_names: list[str]) -> Report:
     """Like `summary`, of the gain over a baseline on the same images."""
-    return _report(_measures(counts) - _measures(baseline), class_names)
+    return _report(resampled(counts) - resampled(baseline), class_names)

@@ -12,7 +12,7 @@ from ..io.palettes import GREY, VOC_VOID, packed, unpacked
 from ..io.raster import Raster, blocks
 from . import colours
 from .axes import View
-from .options import UNKNOWN, Options
+from .options import UNKNOWN, Options, check_classes
 
 _OVERSHOOT = 0.3  # of the range, at an edge that was resized by a Lanczos or bicubic filter
 _TOTALS = (1, 100, 255, 65535)  # that the probabilities of a pixel are stored to sum to
@@ -251,6 +251,7 @@ def _maps(values: np.ndarray, raster: Raster) -> Meaning:
     """The map of class k is for label k + 1, since 0 is the background."""
     _survey(values)  # which refuses NaN
     keys, highs = raster.extras.get("keys", range(len(values))), [float(plane.max()) for plane in values]
+    check_classes(int(max(keys)) + 2)
     peaks = {int(key) + 1: (channel, highs[channel]) for channel, key in enumerate(keys) if highs[channel] > 0}
     return Meaning("cam", values, classes=int(max(keys)) + 2, peaks=dict(sorted(peaks.items())))
 

@@ -190,9 +190,8 @@ def test_a_kernel_that_fails_leaves_the_work_to_torch_with_one_warning(monkeypat
     close(found[1], permutohedral_filter(values.cpu(), features.cpu()))
 
 
-@pytest.mark.parametrize("target", ["sm_90", "gfx942", *["sm_80"] * ("CRFLAYERS_PTXRUN" not in os.environ)])
+@pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
 def test_every_kernel_compiles_without_spills(target):
-    """The next test covers sm_80, where it runs."""
     result = python("-m", "tests.ops.registers", "--channels", 21, "--targets", target, "--brief")
     assert result.returncode == 0, result.stdout + result.stderr
 

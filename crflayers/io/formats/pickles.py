@@ -26,6 +26,13 @@ def _numbers(dtype: Any, data: bytes | str) -> np.ndarray:
     return np.frombuffer(data.encode("latin1") if isinstance(data, str) else data, kind)
 
 
+def _storage(data: bytes) -> Any:
+    try:
+        return torch.load(io.BytesIO(data), "cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise pickle.UnpicklingError("a tensor in it holds more than numbers; its code will not be run") from None
+
+
 def _tensor(storage: Any, offset: int, size: tuple, stride: tuple, *_: Any) -> torch.Tensor:
     """torch checks that it lies within the storage."""
     flat = torch.empty(0, dtype=storage.dtype).set_(storage._untyped_storage)
@@ -55,7 +62,7 @@ class _Unpickler(pickle.Unpickler):
             "_codecs.encode": lambda text, _: text.encode("latin1"),
             "collections.OrderedDict": lambda *items: OrderedDict(*items),
             "torch._utils._rebuild_tensor_v2": lambda *parts: _tensor(*parts),
-            "torch.storage._load_from_bytes": lambda data: torch.load(io.BytesIO(data), "cpu", weights_only=True),
+            "torch.storage._load_from_bytes": lambda data: _storage(data),
         }
 
     def find_class(self, module: str, name: str) -> Any:

@@ -71,12 +71,13 @@ def sharpening_gains(
 def balanced_areas(labelled: Tensor, mass: Tensor, gains: Tensor, sampled: Tensor) -> Tensor:
     """From the pixels that each class wins, its mass, and the `sharpening_gains`.
 
-    Each area lies between the first two, with the mass shared out among the classes that win any pixel. The areas add
-    up to all the pixels. They come from whole numbers, and so have no gradient.
+    Each area lies between the first two, with the mass shared out among the classes that win any pixel. It at most
+    doubles, since a speck of a wrong class looks like a thin part too. The areas add up to all the pixels. They come
+    from whole numbers, and so have no gradient.
     """
     pixels, mass = labelled.sum(-1, keepdim=True), mass * (labelled > 0)
     room = (mass * (pixels / mass.sum(-1, keepdim=True).clamp(min=1e-9)) - 1e-3).ceil() - labelled
-    changes = (gains * (pixels / sampled.clamp(min=1))).clamp(room.clamp(max=0), room.clamp(min=0))
+    changes = (gains * (pixels / sampled.clamp(min=1))).clamp(room.clamp(max=0), room.clamp(min=0).minimum(labelled))
     growth, shrinkage = changes.clamp(min=0), -changes.clamp(max=0)
     grown, shrunk = growth.sum(-1, keepdim=True), shrinkage.sum(-1, keepdim=True)
     moved = torch.minimum(grown, shrunk)
