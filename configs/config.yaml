@@ -17,6 +17,7 @@ checkpoint: null  # weights to start from, to score or to predict with
 resume: null  # a checkpoint or run folder to continue; by default the last one in output_dir
 checkpoint_every: 200  # steps
 keep_crf: true  # use the trained CRF of `checkpoint`, if it has one
+crf_from_epoch: 0  # before it, the network trains without the CRF
 freeze_network: false  # true, false or encoder
 freeze_batch_norm: false  # true, false or encoder
 loss: cross_entropy

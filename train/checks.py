@@ -47,7 +47,7 @@ _LIST: Rule = (lambda v: isinstance(v, list), "a list")
 _POSITIVE: Rule = (lambda v: _is_number(v) and v > 0, "a positive number")
 _FROM_ZERO: Rule = (lambda v: _is_number(v) and v >= 0, "a number from 0")
 _RULES: dict[str, Rule] = {
-    "seed": _whole(0),
+    "seed crf_from_epoch": _whole(0),
     "checkpoint_every data.late_epoch": _either(_whole(0), _NULL),
     "keep_crf data.balance data.flip data.scan eval.flip predict.logits": _one_of(True, False),
     "crf.unit_steps crf.recompute crf.shortcuts": _one_of(True, False),

@@ -47,13 +47,18 @@ class Segmenter(LightningModule):
         check_features(self.network, self.crf, *self.crf_losses)
         self.overflows, self.validated_step = 0, -1
 
-    def _scores_and_features(self, batch: Item, mask: Tensor | None) -> tuple[dict[str, Tensor], Tensor | None]:
+    def _crf_waits(self) -> bool:
+        return self.crf is not None and self.current_epoch < self.config["crf_from_epoch"]
+
+    def _scores_and_features(
+        self, batch: Item, mask: Tensor | None, is_training: bool = False
+    ) -> tuple[dict[str, Tensor], Tensor | None]:
         if self.network is None:
             logits, features = batch["logits"], None
         else:
             wanted = needs_features(self.crf, *self.crf_losses)
             logits, features = self.network.logits_and_features(batch["image"], mask, wanted)
-        if self.crf is None:
+        if self.crf is None or (is_training and self._crf_waits()):
             return {"network": logits}, features
         refined = self.crf(
             logits.float(), batch["image"], mask, features=features if needs_features(self.crf) else None
@@ -84,7 +89,7 @@ class Segmenter(LightningModule):
         self.trainer.fit_loop.epoch_loop._batches_that_stepped = self.global_step
 
     def training_step(self, batch: Item, batch_idx: int) -> Tensor:
-        named, features = self._scores_and_features(batch, batch["mask"])
+        named, features = self._scores_and_features(batch, batch["mask"], is_training=True)
         *_, scores = named.values()
         loss = LOSSES[self.config["loss"]](scores, batch["target"], self.class_weights)
         for crf_loss in self.crf_losses:
@@ -93,6 +98,8 @@ class Segmenter(LightningModule):
             energy = crf_loss(scores.float(), batch["image"], batch["mask"], features=fixed)
             self.log("train/crf_loss", energy, batch_size=len(scores))
             loss = loss + self.config["crf_loss"]["weight"] * energy
+        if self.crf is not None and self._crf_waits():  # DDP waits for a gradient of every parameter
+            loss = loss + sum(0 * parameter.sum() for parameter in self.crf.parameters())
         finite = self.trainer.strategy.reduce_boolean_decision(bool(loss.isfinite()))
         self.overflows = 0 if finite else self.overflows + 1
         if self.overflows > (SKIPPED_OVERFLOWS if self.trainer.precision == "16-mixed" else 0):
@@ -102,6 +109,10 @@ class Segmenter(LightningModule):
             )
         self.log("train/loss", loss, prog_bar=True, batch_size=len(scores))
         return loss
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        if self.crf is not None and self._crf_waits():  # or Adam would take those zeros for small gradients
+            self.crf.zero_grad()
 
     def on_validation_epoch_start(self) -> None:
         names = ["network"] + ["crf"] * (self.crf is not None)

@@ -56,5 +56,5 @@ def _digest(*tensors: Tensor) -> str:
     digest = hashlib.sha256()
     for tensor in tensors:
         digest.update(str(tuple(tensor.shape)).encode())
-        digest.update(tensor.detach().float().contiguous().cpu().numpy())
+        digest.update(tensor.detach().float().contiguous().cpu().numpy().data)
     return digest.hexdigest()[:32]

@@ -8,6 +8,7 @@ defaults:
 
 data: {batch_size: 1, crop_size: null, scales: [1.0, 1.0], flip: false, num_workers: 0}
 freeze_network: encoder
+crf_from_epoch: 4
 checkpoint_every: null
-optim: {head_lr: 0.003, crf_lr: 0.03, weight_decay: 0.01, warmup_steps: 10}
-trainer: {max_epochs: 4, accumulate_grad_batches: 4, check_val_every_n_epoch: 1000}
+optim: {head_lr: 0.003, crf_lr: 0.16, weight_decay: 0.01, warmup_steps: 10}
+trainer: {max_epochs: 6, accumulate_grad_batches: 4, check_val_every_n_epoch: 1000}

@@ -15,7 +15,8 @@ from ..layers.dense.image_range import ImageRange
 from ..refinement.cases import Truths, load_case
 from ..refinement.layers import check_features, settings_of
 from ..refinement.pairing import pair_files
-from ..refinement.refine import features_for, image_tensor, reading_of
+from ..refinement.refine import features_for, image_tensor
+from ..refinement.remarks import reading_of
 from ..refinement.tune import Example, Tuning, tune
 from .options import feature_files, options_of, settings_in
 

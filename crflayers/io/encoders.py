@@ -65,7 +65,7 @@ class PatchEncoder(nn.Module):
         patch = getattr(config, "patch_size", None)
         is_vit = isinstance(patch, int) and not hasattr(config, "hidden_sizes")
         self.stride: int = config.patch_size if is_vit else _CONVOLUTIONAL_STRIDE
-        self.width: int = getattr(config, "hidden_size", None) or getattr(config, "hidden_sizes", [0])[-1]
+        self.width: int = config.hidden_sizes[-1] if hasattr(config, "hidden_sizes") else config.hidden_size
 
     def forward(self, image: Tensor) -> Tensor:
         cells = [side / self.stride for side in image.shape[2:]]

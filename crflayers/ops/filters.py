@@ -29,7 +29,7 @@ class Filter(Operator):
     """
 
     def __init__(self, kernel: Lattice | Grid, weighting: Weighting, normalization: str = "none") -> None:
-        if not isinstance(kernel, Lattice | Grid):
+        if not isinstance(kernel, (Lattice, Grid)):
             raise TypeError(
                 f"a Filter comes from lattice_filter or grid_filter, and cannot hold a {type(kernel).__name__}; "
                 "for another linear map, subclass crflayers.ops.Operator"

@@ -27,7 +27,8 @@ from . import results
 from .cases import Case, Truths, load_case
 from .layers import Layers
 from .options import Options
-from .refine import Refinement, losses_of, refine_case
+from .refine import Refinement, refine_case
+from .remarks import losses_of
 
 _LARGE_BYTES = 256 << 20  # of a job's files; no other job is in memory beside such a one
 
@@ -120,7 +121,7 @@ class Refinery:
             pairs = [confusion(torch.from_numpy(x.astype("i4")), truth, classes, self.truths.ignore) for x in labelled]
             counts = torch.stack(pairs).numpy()
         sizes = result.changed, result.labels.size
-        return Report(job.name, None, result.reading, *sizes, doubts, counts, losses_of(result))
+        return Report(job.name, None, result.reading, *sizes, doubts, counts, losses_of(result.shrunk, result.kind))
 
 
 def _guarded(name: str, stage: Callable[[Any], Any], work: Any) -> Any:

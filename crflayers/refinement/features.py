@@ -42,7 +42,12 @@ def _of_model(name: str, image: Tensor, image_range: ImageRange) -> Tensor:
 
 
 def _of_array(source: Any, shape: tuple[int, ...]) -> Tensor:
-    values = as_raster(source, "features").values
+    raster = as_raster(source, "features")
+    if raster.affine is not None:
+        raise ValueError(
+            "`features` with a geometry of their own are not read; save them as .npy, laid out as the image is"
+        )
+    values = raster.values
     values = values[0] if values.ndim == len(shape) + 2 and len(values) == 1 else values
     readings = [values, values.transpose(-1, *range(len(shape)))] if values.ndim == len(shape) + 1 else []
     covering = [

@@ -18,15 +18,12 @@ from ..ops.forks import leave_lost_threads
 from .cases import Case, load_case
 from .features import features_of
 from .layers import CRFSpec, Layers
-from .margins import TINY_LEAD, greatest_lead, temperature_for
 from .options import Options, check_classes
 from .prediction import Prediction
+from .remarks import AreaTally, doubts_of, losses_of, reading_of
 from .resampling import Window, inside, to_tensor
 from .tiled_areas import across_tiles
 from .tiling import pixels_in_budget, plan_tiles
-
-_GRAVE_LOSS = 0.25  # of a class's area
-_NAMED_LOSSES = 3
 
 
 @dataclass
@@ -85,61 +82,11 @@ def _refine_tile(
     return _best_channels(refined, False), refined.exp_()
 
 
-def _areas_of(labels: np.ndarray, are_instances: bool, classes: int, known: np.ndarray | None) -> np.ndarray:
-    if are_instances:
-        return (labels if known is None else labels * known).reshape(len(labels), -1).sum(1)
-    return np.bincount((labels if known is None else labels[known]).ravel(), minlength=classes)
-
-
-def _known(logits: Tensor, prediction: Prediction) -> np.ndarray | None:
-    """Where the prediction says anything, if it does not everywhere. `logits` are (channels,*spatial)."""
-    if not prediction.has_gaps:
-        return None
-    return (logits != 0 if prediction.instances else logits.topk(2, 0).values.diff(dim=0)[0] != 0).cpu().numpy()
-
-
-def losses_of(result: Refinement) -> str:
-    """The classes that lost most of all, in words."""
-    worst = sorted(result.shrunk, key=lambda label: -result.shrunk[label])
-    what, more = "instance" if result.kind == "instances" else "class", len(worst) - _NAMED_LOSSES
-    named = [f"{what} {label} lost {result.shrunk[label]:.0%} of its area" for label in worst[:_NAMED_LOSSES]]
-    return ", ".join(named + [f"and {more} more lost over a quarter"] * (more > 0))
-
-
-def reading_of(case: Case, uses_white: bool) -> str:
-    """What was decided about the input."""
-    prediction, remarks = case.prediction, list(case.remarks)
-    count = max(len(prediction.present), 2) if prediction.goes_by_distance else prediction.classes
-    what = f"{prediction.instances} instances" if prediction.instances else f"{prediction.kind} of {count} classes"
-    if prediction.kind == "cam":
-        what = f"activation maps for the labels {', '.join(map(str, prediction.present[1:])) or 'none'}"
-    if case.white and uses_white:
-        remarks.append(f"the image's white is {case.white:g}")
-    return f"{what} ({'; '.join(remarks)})" if remarks else what
-
-
 def features_for(case: Case, source: Any, image_range: ImageRange, device: torch.device | None) -> Tensor | None:
     def read_image() -> Tensor:
         return image_tensor(case.image, case.white if image_range.spec is None else None).to(device)
 
     return None if source is None else features_of(source, case.prediction.shape, read_image, image_range).to(device)
-
-
-def _doubts_of(prediction: Prediction, crf: DenseCRF, tiles: int) -> list[str]:
-    doubts = [prediction.doubt]
-    if (
-        prediction.kind == "logits"
-        and 0 < (lead := greatest_lead(prediction.meaning.values)) < TINY_LEAD * crf.temperature
-    ):
-        doubts.append(
-            "the scores differ by so little that the CRF will drown them; if they are not logits, as cosines are not, "
-            f"give a `temperature` of about {temperature_for(lead):g}"
-        )
-    if tiles > 1 and any(kernel.needs_features and kernel.reach() is None for kernel in crf.kernels):
-        doubts.append(
-            "attention reaches only as far as a tile, so labels may differ across the cuts; raise `tile_pixels`"
-        )
-    return list(filter(None, doubts))
 
 
 @torch.no_grad()
@@ -162,7 +109,7 @@ def refine_case(
     columns = np.array(prediction.columns or range(prediction.classes), np.min_scalar_type(prediction.classes - 1))
     labels, before = (np.empty(shape if instances is None else (instances, *shape), columns.dtype) for _ in range(2))
     result = Refinement(labels, before, prediction.kind, reading=reading_of(case, white is not None))
-    result.doubts = _doubts_of(prediction, crf, len(tiles))
+    result.doubts = doubts_of(prediction, crf, len(tiles))
     whole_features = features_for(case, features, crf._image_range, device)
     if probabilities:
         check_classes(prediction.classes)
@@ -178,29 +125,23 @@ def refine_case(
         return _refine_tile(crf, prediction, logits, image, probabilities, **given)
 
     # The logits of a hard mask are made up, and only its labels tell the areas.
-    areas = (
-        own_areas("labels" if prediction.meaning.kind == "mask" else crf.keep_areas, crf.kernels)
-        if crf.keep_areas
-        else None
-    )
+    rule = "labels" if prediction.meaning.kind == "mask" else crf.keep_areas
+    areas = own_areas(rule, crf.kernels) if crf.keep_areas else None
     if areas is not None and len(tiles) > 1:
         areas = across_tiles(areas, tiles, read, solve, crf.temperature, instances is not None, progress)
-    counts = np.zeros((2, instances or len(columns)), np.int64)
+    tally = AreaTally(prediction)
     for core, window in progress(tiles):
         logits = read(window)
         best, shares = solve(logits, window, areas)
         inner: Any = (..., *inside(core, window))
         if best.min() < 0:
             raise ValueError("the CRF's result is NaN; the logits or the image may hold values beyond 10³⁰")
-        first, known = _best_channels(logits[0][inner], instances is not None), _known(logits[0][inner], prediction)
+        first = _best_channels(logits[0][inner], instances is not None)
         labels[(..., *core)], before[(..., *core)] = columns.take(best[inner]), columns.take(first)
-        counts += [_areas_of(one, instances is not None, len(columns), known) for one in (first, best[inner])]
+        tally.add(logits[0][inner], first, best[inner])
         if result.probabilities is not None and shares is not None:
             result.probabilities[(prediction.columns or slice(None), *core)] = shares[inner].cpu().numpy()
-    losses = zip(
-        range(instances) if instances else columns.tolist(), 1 - counts[1] / counts[0].clip(1), counts[0], strict=True
-    )
-    result.shrunk = {label: float(loss) for label, loss, area in losses if area and loss > _GRAVE_LOSS}
+    result.shrunk = tally.shrunk(range(instances) if instances else columns.tolist())
     return result
 
 
@@ -275,5 +216,5 @@ def refine(
     for doubt in result.doubts:
         warnings.warn(doubt, stacklevel=2)
     if result.shrunk and not layers.keeps_areas:
-        warnings.warn(f"{losses_of(result)}; keep_areas=True prevents that", stacklevel=2)
+        warnings.warn(f"{losses_of(result.shrunk, result.kind)}; keep_areas=True prevents that", stacklevel=2)
     return result

@@ -111,6 +111,7 @@ def trained_heads(runs: Path) -> Callable[..., Labels]:
         for own, crf in zip(heads, layers, strict=True):
             linear, hidden, joint = (interpolate(one(features), truth.shape, mode="bilinear") for one in own)
             yield from refined(linear, image, features, affinities)
+            yield "the default layer, with `temperature=2`", DenseCRF(CLASSES, temperature=2).predict(linear, image)[0]
             yield "two layers, under the default layer", DenseCRF(CLASSES).predict(hidden, image)[0]
             yield "trained jointly", crf.predict(joint, image, features=features)[0]
 

@@ -20,7 +20,13 @@ FEW = "data.size=44", "data.train_count=4", "data.val_count=2", "trainer.enable_
 def test_the_patches_experiment_trains_jointly_and_encodes_each_image_once(cli, tiny_vit, monkeypatch):
     calls, forward = [], PatchEncoder.forward
     monkeypatch.setattr(PatchEncoder, "forward", lambda *arguments: calls.append(0) or forward(*arguments))
-    own = f"model.encoder={tiny_vit}", "crf.kernels.attention.channels=12", "trainer.max_epochs=3", "model.cache=cache"
+    own = (
+        f"model.encoder={tiny_vit}",
+        "crf.kernels.attention.channels=12",
+        "crf_from_epoch=1",
+        "trainer.max_epochs=3",
+        "model.cache=cache",
+    )
     succeeds(cli("train", "experiment=patches", *FEW, *own, "output_dir=run"))
     assert len(calls) == len(list(Path("cache").rglob("*.pt"))) == 4 + 2
     kernel, frozen = DenseCRF.from_checkpoint(LAST).kernels[2], PatchEncoder(str(tiny_vit)).state_dict()
@@ -61,3 +67,13 @@ def test_attention_in_the_crf_loss(cli):
         succeeds(cli("train", *given, f"crf_loss.attention={weight}", f"output_dir=run{weight}"))
     plain, attending = (logged(f"run{weight}").Scalars("train/crf_loss")[0].value for weight in (0, 1))
     assert 1.5 * plain < attending < 2.5 * plain
+
+
+def test_the_crf_joins_at_its_epoch(cli):
+    given = *TINY, *FEW, "trainer.max_steps=-1", "trainer.max_epochs=2", "optimizer=adam"
+    for name, more in {"alone": "crf=none", "never": "crf_from_epoch=2", "late": "crf_from_epoch=1"}.items():
+        succeeds(cli("train", *given, more, f"output_dir={name}"))
+    alone, never, late = (checkpoint(name)["state_dict"] for name in ("alone", "never", "late"))
+    assert all(torch.equal(value, never[key]) for key, value in alone.items()) and never["crf.kernels.0.weight"] == 4
+    assert late["crf.kernels.0.weight"] != 4
+    assert {state["step"].item() for state in checkpoint("late")["optimizer_states"][0]["state"].values()} == {1, 2}

@@ -20,7 +20,7 @@ _MAX_DEPTH, _MAX_ITEMS = 8, 100_000
 
 def _numbers(dtype: Any, data: bytes | str) -> np.ndarray:
     """Python 2 stored bytes as text."""
-    kind = np.dtype(str(dtype.code)).newbyteorder(str(dtype.state[1]))
+    kind = np.dtype(str(dtype.code)).newbyteorder(dtype.state[1])
     if kind.kind not in "buif":
         raise pickle.UnpicklingError(f"it holds an array of {kind}, not of real numbers")
     return np.frombuffer(data.encode("latin1") if isinstance(data, str) else data, kind)

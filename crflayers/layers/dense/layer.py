@@ -270,10 +270,11 @@ class DenseCRF(Module):
         finish: Callable[[Logits, Outcome], Tensor],
     ) -> list[Tensor]:
         """A result for each of `several` logits of the same images, whose operators are built once."""
-        batch = len(guide.like)
-        images = (None if len(self.terms) else images_at_once(several[0])) or max(batch, 1)
-        guides, logits = guide.split(images), [one.split(images) for one in several]
-        own_areas = [[None] * len(guides) if one is None else one.split(batch, images) for one in areas]
+        images = None if len(self.terms) else images_at_once(several[0])
+        guides, logits, own_areas = [guide], [[one] for one in several], [[one] for one in areas]
+        if images is not None:
+            guides, logits = guide.split(images), [one.split(images) for one in several]
+            own_areas = [[None] * len(guides) if a is None else [*a.split(len(guide.like), images)] for a in areas]
 
         def results_of(part: int) -> list[Tensor]:
             couplings = self._couplings(guides[part])

@@ -1,0 +1,75 @@
+"""What `refine` says: how it read its input, what it doubts, and which classes it shrank."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from torch import Tensor
+
+from ..layers.dense.layer import DenseCRF
+from .cases import Case
+from .margins import TINY_LEAD, greatest_lead, temperature_for
+from .prediction import Prediction
+
+_GRAVE_LOSS = 0.25  # of a class's area
+_NAMED_LOSSES = 3
+
+
+def reading_of(case: Case, uses_white: bool) -> str:
+    """What was decided about the input."""
+    prediction, remarks = case.prediction, list(case.remarks)
+    count = max(len(prediction.present), 2) if prediction.goes_by_distance else prediction.classes
+    what = f"{prediction.instances} instances" if prediction.instances else f"{prediction.kind} of {count} classes"
+    if prediction.kind == "cam":
+        what = f"activation maps for the labels {', '.join(map(str, prediction.present[1:])) or 'none'}"
+    if case.white and uses_white:
+        remarks.append(f"the image's white is {case.white:g}")
+    return f"{what} ({'; '.join(remarks)})" if remarks else what
+
+
+def doubts_of(prediction: Prediction, crf: DenseCRF, tiles: int) -> list[str]:
+    doubts = [prediction.doubt]
+    if (
+        prediction.kind == "logits"
+        and 0 < (lead := greatest_lead(prediction.meaning.values)) < TINY_LEAD * crf.temperature
+    ):
+        doubts.append(
+            "the scores differ by so little that the CRF will drown them; if they are not logits, as cosines are not, "
+            f"give a `temperature` of about {temperature_for(lead):g}"
+        )
+    if tiles > 1 and any(kernel.needs_features and kernel.reach() is None for kernel in crf.kernels):
+        doubts.append(
+            "attention reaches only as far as a tile, so labels may differ across the cuts; raise `tile_pixels`"
+        )
+    return list(filter(None, doubts))
+
+
+class AreaTally:
+    """Counts each channel's pixels before and after the CRF, but not those that the prediction left open."""
+
+    def __init__(self, prediction: Prediction) -> None:
+        self.prediction, self.counts = prediction, np.zeros((2, prediction.channels), np.int64)
+
+    def add(self, logits: Tensor, before: np.ndarray, after: np.ndarray) -> None:
+        """For a tile's (channels,*spatial) logits, and the best channels or the instances' masks."""
+        are_instances, is_known = self.prediction.instances is not None, None
+        if self.prediction.has_gaps:
+            leads = logits if are_instances else logits.topk(2, 0).values.diff(dim=0)[0]
+            is_known = (leads != 0).cpu().numpy()
+        for counts, labels in zip(self.counts, (before, after), strict=True):
+            if are_instances:
+                counts += (labels if is_known is None else labels & is_known).reshape(len(labels), -1).sum(1)
+            else:
+                counts += np.bincount((labels if is_known is None else labels[is_known]).ravel(), minlength=len(counts))
+
+    def shrunk(self, names: Sequence[int]) -> dict[int, float]:
+        """By each channel's name, the share that it lost, if that is grave."""
+        areas = zip(names, *self.counts.tolist(), strict=True)
+        return {name: 1 - after / before for name, before, after in areas if after < (1 - _GRAVE_LOSS) * before}
+
+
+def losses_of(shrunk: Mapping[int, float], kind: str) -> str:
+    """The classes that lost most of all, in words."""
+    worst = sorted(shrunk, key=lambda label: -shrunk[label])
+    what, more = "instance" if kind == "instances" else "class", len(worst) - _NAMED_LOSSES
+    named = [f"{what} {label} lost {shrunk[label]:.0%} of its area" for label in worst[:_NAMED_LOSSES]]
+    return ", ".join(named + [f"and {more} more lost over a quarter"] * (more > 0))
