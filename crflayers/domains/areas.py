@@ -29,3 +29,7 @@ class KeptAreas(Simplices):
 
     def marginals(self, scores: Tensor) -> Tensor:
         return self.activated(scores, None, SOFTMAX)
+
+    def found(self, marginals: Tensor) -> Tensor:
+        """The (B,L) areas that the marginals have."""
+        return (self.weights[:, None] @ marginals)[:, 0]

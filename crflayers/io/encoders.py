@@ -59,7 +59,7 @@ class PatchEncoder(nn.Module):
         )
         self.name, self.model = name, getattr(model, "vision_model", model).float()
         arguments, config = inspect.signature(self.model.forward).parameters, getattr(config, "vision_config", config)
-        if "pixel_values" not in arguments or getattr(config, "mask_ratio", 0):
+        if "pixel_values" not in arguments or bool(getattr(config, "mask_ratio", None)):
             raise ValueError(f"{name} is not a model that gives a feature for every patch of an image")
         self.options = {"interpolate_pos_encoding": True} if "interpolate_pos_encoding" in arguments else {}
         patch = getattr(config, "patch_size", None)

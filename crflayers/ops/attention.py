@@ -122,11 +122,15 @@ class Attention(Operator):
             result[:, slice(None) if transposed else own] += part
         return result
 
-    def message(self, values: Tensor, mix: Tensor | None, transposed: bool) -> Tensor:
-        """F values · mix, or with Fᵀ. The mix is applied to the patches, where that costs nothing."""
-        sums = self.patches.summed(values if self.real is None else values * self.real)
+    def between_patches(self, sums: Tensor, mix: Tensor | None, transposed: bool) -> Tensor:
+        """From Uᵀ values to what U enlarges. The mix is applied to the patches, where that costs nothing."""
         coarse = self.shares * self._attended(sums, True) if transposed else self._attended(self.shares * sums, False)
-        result = self.patches.enlarged(mixed(coarse, mix))
+        return mixed(coarse, mix)
+
+    def message(self, values: Tensor, mix: Tensor | None, transposed: bool) -> Tensor:
+        """F values · mix, or with Fᵀ."""
+        sums = self.patches.summed(values if self.real is None else values * self.real)
+        result = self.patches.enlarged(self.between_patches(sums, mix, transposed))
         return result if self.real is None else result * self.real
 
     def apply(self, values: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ def _fresh(tensor: Tensor) -> Tensor:
     return tensor.contiguous().data
 
 
-def _of_logits(logits: Logits, gradient: Tensor) -> Tensor:
+def of_logits(logits: Logits, gradient: Tensor) -> Tensor:
     """From planes to the shape and strides that the fake operator promises."""
     gradient, like = upsampling_adjoint(logits, gradient), torch.empty_like(logits.values, device="meta")
     return gradient.data if gradient.stride() == like.stride() else torch.empty_like(logits.values).copy_(gradient)
@@ -50,7 +50,7 @@ def _(*arguments: Any) -> tuple[Tensor, Tensor]:
 @operator(f"({_LOGITS}, Tensor of_scores, Tensor of_marginals) -> Tensor")
 def gather_adjoint(*arguments: Any) -> Tensor:
     logits, *gradients = _split(arguments)
-    return _of_logits(logits, run("gather_adjoint", logits.values, logits, *gradients))
+    return of_logits(logits, run("gather_adjoint", logits.values, logits, *gradients))
 
 
 @register_fake(gather_adjoint)
@@ -77,7 +77,7 @@ def _(*arguments: Any) -> Tensor:
 def scatter_adjoint(*arguments: Any) -> tuple[Tensor, Tensor]:
     logits, *outcome, gradient = _split(arguments)
     of_planes, of_rows = run("scatter_adjoint", logits.values, logits, Outcome(*outcome), gradient)
-    return _of_logits(logits, of_planes), _fresh(of_rows)
+    return of_logits(logits, of_planes), _fresh(of_rows)
 
 
 @register_fake(scatter_adjoint)
@@ -98,12 +98,12 @@ def _(*arguments: Any) -> Tensor:
     return rows.new_empty(rows.shape[:2], dtype=torch.int64)
 
 
-def _remember(ctx: Any, logits: Logits, *tensors: Tensor) -> None:
+def remember(ctx: Any, logits: Logits, *tensors: Tensor) -> None:
     ctx.size, ctx.aligned, ctx.rest_temperature = logits.size, logits.aligned, logits.rest_temperature
     ctx.save_for_backward(logits.values, logits.mask, logits.broken, logits.kept, *tensors)
 
 
-def _recalled(ctx: Any) -> tuple[Any, ...]:
+def recalled(ctx: Any) -> tuple[Any, ...]:
     if ctx.rest_temperature:
         raise RuntimeError("labels that were merged into one column have no gradient")
     values, mask, broken, kept, *tensors = ctx.saved_tensors
@@ -111,21 +111,21 @@ def _recalled(ctx: Any) -> tuple[Any, ...]:
 
 
 def _remember_gather(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
-    _remember(ctx, Logits(*inputs))
+    remember(ctx, Logits(*inputs))
 
 
 def _gather_backward(ctx: Any, of_scores: Tensor, of_marginals: Tensor) -> tuple:
-    (logits,) = _recalled(ctx)
+    (logits,) = recalled(ctx)
     return gather_adjoint(*logits, of_scores, of_marginals), *[None] * (_FIELDS - 1)
 
 
 def _remember_scatter(ctx: Any, inputs: tuple, output: Tensor) -> None:
     logits, rows, ctx.are_scores, ctx.skip, ctx.labels_last = _split(inputs)
-    _remember(ctx, logits, rows)
+    remember(ctx, logits, rows)
 
 
 def _scatter_backward(ctx: Any, gradient: Tensor) -> tuple:
-    logits, rows = _recalled(ctx)
+    logits, rows = recalled(ctx)
     planes = gradient.mT if ctx.labels_last else gradient
     of_logits, of_rows = scatter_adjoint(*logits, rows, ctx.are_scores, ctx.skip, planes)
     return of_logits, *[None] * (_FIELDS - 1), of_rows, None, None, None

@@ -106,7 +106,7 @@ class Logits(NamedTuple):
     mask: Tensor | None = None  # (B,N) bool, true for real points
     broken: Tensor | None = None  # (B,N) bool, true for more points whose result is NaN
     kept: Tensor | None = None  # ascending int64 indices of the labels that take part, if not all do
-    rest_temperature: float = 0.0  # if positive, one more column has the others' mass in a softmax this warm
+    rest_temperature: float = 0.0  # of a softmax over the rows. With `kept`, one more column then has the others' mass
 
     @property
     def is_upsampled(self) -> bool:

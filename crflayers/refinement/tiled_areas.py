@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..domains.areas import KeptAreas
-from ..layers.dense.areas import BLUR, STRIDE, Areas, balanced_areas, counted, sharpening_gains
+from ..layers.dense.areas import BLUR, STRIDE, Areas, Census, balanced_areas, census_of, counted, sharpening_gains
 from ..ops import rows
 from ..ops.backends import run
 from ..ops.filters import TRUNCATION
@@ -31,16 +31,17 @@ class _Reached(Exception):
 class _Schedule(Areas):
     """The (1,C) areas of a whole image, and the biases that keep them in each step so far."""
 
+    needs_whole_rows = True
+
     def __init__(self, areas: Tensor) -> None:
         self.areas, self.biases = areas, list[Tensor]()
 
     def wanted_labels(self) -> list[int]:
         return self.areas[0].nonzero()[:, 0].tolist()
 
-    def domain(self, logits: Logits, marginals: Tensor) -> KeptAreas:
+    def domain(self, logits: Logits, census: Census) -> KeptAreas:
         kept = slice(None) if logits.kept is None else logits.kept
-        weights = counted(marginals, logits.mask)[1]
-        return _Replay(self.areas[:, kept], weights, [biases[:, kept] for biases in self.biases])
+        return _Replay(self.areas[:, kept], census.weights, [biases[:, kept] for biases in self.biases])
 
     def extend(self, scores: Tensor, weights: Tensor, activation: int) -> None:
         """From rows that hold the labels with an area."""
@@ -115,7 +116,7 @@ def _whole_areas(rule: Areas, cores: Sequence[Window], read: Callable[[Window], 
         )
         marginals, size = marginals_of(window), [part.stop - part.start for part in window]
         within = _is_in(core, window, marginals.device)[None]
-        parts.append(sharpening_gains(marginals, counted(marginals, None)[1], size, labelled, within))
+        parts.append(sharpening_gains(census_of(marginals, None, size), size, labelled, within))
     return balanced_areas(labelled, mass, *(torch.stack(sums).sum(0) for sums in zip(*parts, strict=True)))
 
 

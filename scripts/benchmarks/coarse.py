@@ -5,6 +5,7 @@ maps: activation maps of the tagged classes, from a linear classifier of the mea
 train_large.
 heads: the runs of docs/attention.md, which are RUNS/linear_S, RUNS/hidden_S and RUNS/joint_S for each seed S. Scores
 are means over the seeds, and intervals are over the images.
+thin: the street scenes and micrographs of the benchmark `areas`, whose classes are small or thin.
 speed: `predict` with the preset `features` over the default layer, on 16 images in turn, with 1,000 patches of 384.
 """
 
@@ -30,8 +31,9 @@ from crflayers.train.data.dataset import Segmentation
 from crflayers.train.patch_head import head_of
 
 from ..common import data_folder, hardware, parser, print_table, seconds
-from ..voc_data import gain_of, labels_of, resampled_miou, voc_images
+from ..voc_data import gain_of, gains, labels_of, resampled_miou, voc_images
 from . import pamr
+from .areas import images_of
 
 CLASSES, SEEDS = 21, (0, 1, 2)
 FOR_MAPS = [*PRESETS["default"]["kernels"], ATTENTION | {"temperature": 0.14, "weight": 8}]  # chosen on train images
@@ -142,6 +144,24 @@ def score(methods: Callable[..., Labels], encode: Encode) -> None:
     )
 
 
+def thin(encode: Encode) -> None:
+    columns = []
+    for name in ("camvid", "membranes"):
+        confusions = []
+        for logits, image, truth in images_of(name):
+            classes, features = logits.shape[1], encode(image.expand(-1, 3, -1, -1))
+            labels = []
+            for keeps in (False, True):
+                plain, attending = (DenseCRF.from_preset(p, classes, keep_areas=keeps) for p in ("default", "features"))
+                labels += [plain.predict(logits, image)[0], attending.predict(logits, image, features=features)[0]]
+            confusions.append(torch.stack([confusion(one, truth, classes) for one in labels]))
+        columns.append([gains(torch.stack(confusions)[:, first : first + 2])[1] for first in (0, 2)])
+    print_table(
+        ["`features`, and over `default`", "street scenes", "micrographs"],
+        zip(("plain", "keep_areas"), *columns, strict=True),
+    )
+
+
 def speed() -> None:
     samples, times = list(voc_images(limit=16)), np.zeros(2)
     plain, attending = DenseCRF(CLASSES), DenseCRF.from_preset("features", CLASSES)
@@ -154,7 +174,7 @@ def speed() -> None:
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("part", choices=["deeplab", "maps", "heads", "speed"])
+    options.add_argument("part", choices=["deeplab", "maps", "heads", "thin", "speed"])
     options.add_argument("--cache", type=Path, help="a folder that keeps the features, as model.cache does")
     options.add_argument("--runs", type=Path, default=Path(), help="for heads: the folder of the runs")
     args = options.parse_args()
@@ -162,6 +182,8 @@ if __name__ == "__main__":
     with torch.no_grad():
         if args.part == "speed":
             speed()
+        elif args.part == "thin":
+            thin(encoder(args.cache))
         elif args.part == "maps":
             encode = encoder(args.cache)
             score(partial(of_maps, fitted_classifier(encode)), encode)

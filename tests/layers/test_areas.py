@@ -100,11 +100,11 @@ def test_every_gradient_with_a_mask_and_of_given_areas(solver):
 
 
 def thin_lines():
-    """Dark lines two pixels wide, of which a blurred prediction finds only parts."""
+    """Dark lines two pixels wide, of which a blurred prediction finds about half."""
     truth = (torch.arange(96) % 16 // 2 == 3).expand(96, 96)
     blurred = gaussian_filter(truth[None, None].float(), 2, normalization="row")
-    blurred = blurred * torch.linspace(0.8, 1.5, 96)[:, None]
-    return torch.cat([1 - blurred, blurred], 1).clamp(min=1e-3).log(), 0.6 - 0.02 * truth[None, None].float(), truth
+    blurred = blurred * torch.linspace(1.1, 1.5, 96)[:, None]
+    return torch.cat([1 - blurred, blurred], 1).clamp(min=1e-3).log(), 0.6 - 0.03 * truth[None, None].float(), truth
 
 
 @pytest.mark.parametrize("solver", MAIN)

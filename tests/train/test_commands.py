@@ -269,5 +269,5 @@ def test_training_and_scoring_with_kept_areas(cli):
         output = succeeds(cli("eval", *TINY[1:3], "checkpoint=run", f"crf.keep_areas={keeps}", f"output_dir={keeps}_"))
         changes[keeps] = {name: x for name, x in scores(f"{keeps}_")["area_changes"].items() if x is not None}
         assert "area, %" in output and all(f"{change:+.2f}" in output for change in changes[keeps].values())
-    assert min(changes["false"].values()) == -100 < min(changes["labels"].values())
+    assert all(changes["false"][rare] == -100 and changes["labels"][rare] > -50 for rare in ("ring", "cross"))
     assert changes["false"]["star"] < -5 and abs(changes["labels"]["star"]) < 1

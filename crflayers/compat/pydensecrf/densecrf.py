@@ -11,8 +11,9 @@ from torch import Tensor
 
 from ...domains.simplex import entropy
 from ...energies.dense import Coupling
-from ...layers.dense.path import gather, outcome_of, scatter_probabilities
-from ...layers.dense.shortcuts import Budget, Plan, make_plan
+from ...layers.dense.path import gather, scatter_probabilities, solved
+from ...layers.dense.plan import Budget, Call, Plan
+from ...layers.dense.shortcuts import make_plan
 from ...ops.backends import holding_scratch, run
 from ...ops.filters import check_lattice_size, filter_on
 from ...ops.forks import leave_lost_threads
@@ -71,6 +72,8 @@ class LogisticUnary(Unary):
 
 
 class DenseCRF:
+    _line: int | None = None  # of an image
+
     def __init__(self, nvar: int, nlabels: int, *_: Any, **__: Any) -> None:
         if nvar < 1 or nlabels < 1:
             raise ValueError(f"a CRF needs at least one point and one label, got {nvar} and {nlabels}")
@@ -144,12 +147,12 @@ class DenseCRF:
         plan, solver = Plan(self._given(), self._couplings), MeanField()
         with holding_scratch(plan.logits.values):
             if iterations and start is None:
-                plan = make_plan(plan, solver, _BUDGET, repeats=False)
+                plan = make_plan(plan, solver, Call(_BUDGET, line=self._line))
             problem = gather(plan)
             if start is not None:
                 problem.start_marginals = start
-            outcome = outcome_of(problem, iterate(problem, solver, iterations, scores_suffice=True))
-            return scatter_probabilities(plan.logits, outcome)[0, :, : self._points].numpy()
+            state = iterate(problem, solver, iterations, scores_suffice=True)
+            return scatter_probabilities(solved(plan, problem, state))[0, :, : self._points].numpy()
 
     def _padded(self, array: np.ndarray, sign: int = 1) -> Tensor:
         """(1, rows, points + extra) from (rows, points)."""
@@ -181,7 +184,7 @@ class DenseCRF:
 class DenseCRF2D(DenseCRF):
     def __init__(self, w: int, h: int, nlabels: int, *_: Any, **__: Any) -> None:
         super().__init__(int(w) * int(h), nlabels)
-        self._shape = int(h), int(w)
+        self._shape, self._line = (int(h), int(w)), int(w)
 
     def addPairwiseGaussian(
         self, sxy: Bandwidths, compat: ArrayLike, kernel: int = DIAG_KERNEL, normalization: int = NORMALIZE_SYMMETRIC

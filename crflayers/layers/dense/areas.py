@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -43,6 +44,18 @@ def on_sample(rows: Tensor, size: Sequence[int]) -> Tensor:
     return rows.unflatten(1, size)[(slice(None), *[slice(None, None, STRIDE)] * len(size))]
 
 
+class Census(NamedTuple):
+    """Of the softmax of the logits."""
+
+    sums: Tensor  # (B,2,L): the pixels that each class wins, and its mass
+    weights: Tensor  # (B,N): one at the pixels that count
+    sample: Tensor  # `on_sample`
+
+
+def census_of(marginals: Tensor, mask: Tensor | None, size: Sequence[int]) -> Census:
+    return Census(*counted(marginals, mask), on_sample(marginals.detach(), size))
+
+
 def sharpened(marginals: Tensor, real: Tensor | None, size: Sequence[int], sigma: float) -> Tensor:
     """2p − blur(p), which undoes some of the blur in a network's mask.
 
@@ -54,13 +67,13 @@ def sharpened(marginals: Tensor, real: Tensor | None, size: Sequence[int], sigma
 
 
 def sharpening_gains(
-    marginals: Tensor, weights: Tensor, size: Sequence[int], labelled: Tensor, within: Tensor | None = None
+    census: Census, size: Sequence[int], labelled: Tensor, within: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """On the sample, or its part `within` a mask: the pixels that each class gains by `sharpened`, and all the pixels.
 
     A class that wins no pixel of the image gains none.
     """
-    sample = on_sample(marginals.detach(), size)
+    _, weights, sample = census
     rows, real = sample.flatten(1, -2).contiguous(), on_sample(weights, size).flatten(1) > 0
     sharp, offsets = sharpened(rows, real, sample.shape[1:-1], BLUR / STRIDE), -4.0 * (labelled == 0)
     real = real if within is None else real & on_sample(within, size).flatten(1)
@@ -87,6 +100,8 @@ def balanced_areas(labelled: Tensor, mass: Tensor, gains: Tensor, sampled: Tenso
 class Areas:
     """The areas that the logits give: their labels' counts if `exactly`, and otherwise `balanced_areas`."""
 
+    needs_whole_rows = False
+
     def __init__(self, exactly: bool = False) -> None:
         self.exactly = exactly
 
@@ -100,14 +115,15 @@ class Areas:
         """Of one image: those that have an area, even if they win no pixel."""
         return []
 
-    def domain(self, logits: Logits, marginals: Tensor) -> KeptAreas:
-        """`marginals` are the softmax of the logits, as rows."""
-        sums, weights = counted(marginals, logits.mask)
-        labelled, mass = sums.unbind(1)
+    def requires_grad(self) -> bool:
+        return False
+
+    def domain(self, logits: Logits, census: Census) -> KeptAreas:
+        labelled, mass = census.sums.unbind(1)
         if self.exactly or len(logits.size) > 3:
-            return KeptAreas(labelled, weights)
-        gains = sharpening_gains(marginals, weights, logits.size, labelled)
-        return KeptAreas(balanced_areas(labelled, mass, *gains), weights)
+            return KeptAreas(labelled, census.weights)
+        gains = sharpening_gains(census, logits.size, labelled)
+        return KeptAreas(balanced_areas(labelled, mass, *gains), census.weights)
 
     def check(self, domain: KeptAreas, marginals: Tensor) -> None:
         """The logits' own areas can always be had."""
@@ -125,15 +141,18 @@ class GivenAreas(Areas):
     def wanted_labels(self) -> list[int]:
         return self.shares[0].nonzero()[:, 0].tolist()
 
-    def domain(self, logits: Logits, marginals: Tensor) -> KeptAreas:
-        weights = torch.ones_like(marginals[..., 0]) if logits.mask is None else logits.mask.to(marginals.dtype)
+    def requires_grad(self) -> bool:
+        return self.shares.requires_grad
+
+    def domain(self, logits: Logits, census: Census) -> KeptAreas:
+        weights = torch.ones_like(census.weights) if logits.mask is None else logits.mask.to(census.weights.dtype)
         shares = self.shares if logits.kept is None else self.shares[:, logits.kept]
         return KeptAreas(shares * weights.sum(1, keepdim=True, dtype=shares.dtype), weights)
 
     def check(self, domain: KeptAreas, marginals: Tensor) -> None:
         if not can_read(marginals):
             return
-        found, areas = (domain.weights[:, None] @ marginals.detach())[:, 0], domain.areas.detach()
+        found, areas = domain.found(marginals.detach()), domain.areas.detach()
         if ((found - areas).abs() > 0.01 * areas + 0.5).any():
             warnings.warn(
                 "the given areas could not be kept: the logits rule a class out, or all others, at too many pixels",
@@ -171,5 +190,5 @@ def given_areas(areas: Shares, channels: int, like: Tensor, are_log_odds: bool) 
         return [GivenAreas(torch.stack([1 - one, one], 1)) for one in table.where(is_valid, torch.nan).unbind(1)]
     is_valid = (table >= 0) & table.isfinite() & (table > 0).any(1, keepdim=True)
     _refuse_unless(is_valid, "areas must be finite and not negative, and an image's cannot all be zero")
-    table = table.where(is_valid, torch.nan)
+    table = table.where(table > 0, 0).where(is_valid, torch.nan)  # at zero, there is no derivative
     return [GivenAreas(table / table.sum(1, keepdim=True))]

@@ -18,7 +18,7 @@ from ...io.checkpoints import read_crf
 from ...io.settings import PRESETS, read_settings
 from ...ops.backends import holding_scratch
 from ...ops.definition import full_precision
-from ...ops.structures import Logits, Outcome
+from ...ops.structures import Logits
 from ...parameters import Device, Module, as_count
 from ...solvers.loop import Solution, iterate, run
 from ...solvers.registry import SolverSpec, as_dense_solver
@@ -28,8 +28,9 @@ from .image_range import ImageRange, RangeSpec
 from .inputs import as_logits, check_shapes, check_upsample, is_channels_last, like_logits, make_guide
 from .kernels import BilateralKernel, Guide, Kernel, SpatialKernel, as_kernels, operator_of
 from .learning import choose_learned
-from .path import gather, images_at_once, outcome_of, scatter, scatter_labels, scatter_solution
-from .shortcuts import BUDGET, Plan, make_plan
+from .path import Solved, gather, images_at_once, scatter, scatter_labels, scatter_solution, solved
+from .plan import Call, Plan
+from .shortcuts import BUDGET, make_plan
 
 
 def _check_areas(plan: Plan, problem: Problem, marginals: Tensor) -> None:
@@ -171,7 +172,7 @@ class DenseCRF(Module):
     ) -> Tensor:
         """The (B,*spatial) likeliest labels under `forward`, whose result is not made; -1 where that is NaN."""
         given, guide = self._prepare(logits, image, mask, spacing, origin, features)
-        return self._refine([given], self._areas(areas, logits, guide), guide, scatter_labels)[0]
+        return self._refine([given], self._areas(areas, logits, guide), guide, scatter_labels, labels_suffice=True)[0]
 
     def per_instance(
         self,
@@ -267,7 +268,8 @@ class DenseCRF(Module):
         several: Sequence[Logits],
         areas: Sequence[Areas | None],
         guide: Guide,
-        finish: Callable[[Logits, Outcome], Tensor],
+        finish: Callable[[Solved], Tensor],
+        labels_suffice: bool = False,
     ) -> list[Tensor]:
         """A result for each of `several` logits of the same images, whose operators are built once."""
         images = None if len(self.terms) else images_at_once(several[0])
@@ -277,17 +279,17 @@ class DenseCRF(Module):
             own_areas = [[None] * len(guides) if a is None else [*a.split(len(guide.like), images)] for a in areas]
 
         def results_of(part: int) -> list[Tensor]:
-            couplings = self._couplings(guides[part])
-            plans = [Plan(a[part], couplings, areas=b[part]) for a, b in zip(logits, own_areas, strict=True)]
-            return [finish(*self._solve(plan, guides[part])) for plan in plans]
+            couplings, call = self._couplings(guides[part]), Call(BUDGET, labels_suffice, self.recompute)
+            plans = [Plan(a[part], couplings, b[part]) for a, b in zip(logits, own_areas, strict=True)]
+            return [finish(self._solve(plan, guides[part], call)) for plan in plans]
 
         with full_precision(guide.like), holding_scratch(guide.like):
             results = [results_of(part) for part in range(len(guides))]
         return results[0] if len(results) == 1 else [torch.cat(parts) for parts in zip(*results, strict=True)]
 
-    def _solve(self, plan: Plan, guide: Guide) -> tuple[Logits, Outcome]:
+    def _solve(self, plan: Plan, guide: Guide, call: Call) -> Solved:
         if self.shortcuts and self.iterations and not len(self.terms):
-            plan = make_plan(plan, self.solver, BUDGET, self.recompute)
+            plan = make_plan(plan, self.solver, call)
         problem = self._gather(plan, guide)
         state = iterate(
             problem,
@@ -299,7 +301,7 @@ class DenseCRF(Module):
             scores_suffice=plan.areas is None,
         )
         _check_areas(plan, problem, state.marginals)
-        return plan.logits, outcome_of(problem, state, self.skip)
+        return solved(plan, problem, state, self.skip)
 
     def _couplings(self, guide: Guide) -> list[Coupling]:
         kernels = [] if guide.is_empty() else self.kernels

@@ -1,10 +1,13 @@
 """The one path through a dense CRF: gather (logits to rows), solve, scatter (rows to log-probabilities or labels)."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ...energies.dense import DensePairwise
 from ...energies.problem import Problem
+from ...energies.tiled import AreasOnTiles, TiledProblem, Tiles
 from ...ops import rows
 from ...ops.backends import native_for
 from ...ops.definition import call
@@ -12,6 +15,8 @@ from ...ops.structures import Logits, Outcome
 from ...solvers.base import State
 from ...solvers.loop import Solution
 from . import shortcuts
+from .areas import STRIDE, Census, census_of
+from .plan import Plan
 
 _FILLS_A_GPU = 2**24  # logits
 
@@ -30,48 +35,77 @@ def images_at_once(logits: Logits) -> int | None:
     return -(-batch // parts) if parts > 1 else None
 
 
-def gather(plan: shortcuts.Plan) -> Problem:
+def gather(plan: Plan) -> Problem:
     """The energy over rows."""
-    scores, marginals = call(rows.gather, *plan.logits)
-    pairwise = [DensePairwise(plan.couplings, plan.logits.mask, plan.history)] if plan.couplings else []
-    domain = None if plan.areas is None or scores.numel() == 0 else plan.areas.domain(plan.logits, marginals)
+    logits, areas = plan.logits, plan.areas
+    if plan.tiles is not None:
+        tiled = TiledProblem(plan.tiles, logits, plan.couplings)
+        if areas is not None:
+            tiled.domain = AreasOnTiles(areas.domain(logits, Census(*tiled.counted(STRIDE))), plan.tiles)
+        return tiled
+    scores, marginals = call(rows.gather, *logits)
+    pairwise = [DensePairwise(plan.couplings, logits.mask, plan.history)] if plan.couplings else []
+    domain = None
+    if areas is not None and scores.numel() > 0:
+        domain = areas.domain(logits, census_of(marginals, logits.mask, logits.size))
     return Problem(scores, pairwise, domain, start=scores, start_marginals=marginals, nearly_concave=True)
 
 
-def outcome_of(problem: Problem, state: State, skip: bool = False) -> Outcome:
-    if state.scores is None or not problem.domain.is_product:
-        return Outcome(state.marginals, False, skip)
-    return Outcome(state.scores, True, skip)
+class Solved(NamedTuple):
+    """What a solver ended with, and the logits that it started from."""
+
+    logits: Logits
+    outcome: Outcome
+    tiles: Tiles | None = None  # if the outcome's rows are on tiles
+    start: Tensor | None = None  # on those tiles, if only labels are wanted
 
 
-def scatter(logits: Logits, outcome: Outcome, labels_last: bool = False) -> Tensor:
+def solved(plan: Plan, problem: Problem, state: State, skip: bool = False) -> Solved:
+    has_scores = state.scores is not None and problem.domain.is_product
+    last = state.scores if state.scores is not None and has_scores else state.marginals
+    if plan.tiles is None:
+        return Solved(plan.logits, Outcome(last, has_scores, skip))
+    outcome = Outcome(last, has_scores and not plan.tiles.labels_suffice, skip)
+    return Solved(plan.logits, outcome, plan.tiles, problem.scores if plan.tiles.labels_suffice else None)
+
+
+def scatter(result: Solved, labels_last: bool = False) -> Tensor:
     """(B,C,N) log-probabilities; with `labels_last`, stored as rows."""
-    result = call(rows.scatter, *logits, *outcome, labels_last)
-    return result.mT if labels_last else result
+    logits, outcome, tiles, _ = result
+    if tiles is None:
+        planes = call(rows.scatter, *logits, *outcome, labels_last)
+    else:
+        planes = tiles.native.Scatter.apply(logits.values, outcome.rows, logits, outcome, tiles.survey, labels_last)
+    return planes.mT if labels_last else planes
 
 
 @torch.no_grad()
-def scatter_probabilities(logits: Logits, outcome: Outcome) -> Tensor:
+def scatter_probabilities(result: Solved) -> Tensor:
     """(B,C,N), stored as rows."""
-    native = native_for(logits.values)
-    return scatter(logits, outcome, True).exp_() if native is None else native.probabilities(logits, outcome)
+    (logits, outcome, tiles, _), native = result, native_for(result.logits.values)
+    if native is None:
+        return scatter(result, True).exp_()
+    return native.probabilities(logits, outcome, tiles and tiles.survey)
 
 
 @torch.no_grad()
-def scatter_labels(logits: Logits, outcome: Outcome) -> Tensor:
+def scatter_labels(result: Solved) -> Tensor:
     """(B,*spatial)."""
-    return call(rows.scatter_labels, *logits, *outcome).unflatten(1, logits.size)
+    logits, outcome, tiles, start = result
+    if tiles is None:
+        return call(rows.scatter_labels, *logits, *outcome).unflatten(1, logits.size)
+    return tiles.survey.labels(logits, start, outcome).unflatten(1, logits.size)
 
 
 def scatter_solution(logits: Logits, solution: Solution) -> Solution:
     """Marginals and labels in the shape of the image. An image with a NaN pixel has no energy."""
-    outcome = Outcome(solution.marginals)
-    scattered = scatter(logits, outcome)
+    result = Solved(logits, Outcome(solution.marginals))
+    scattered = scatter(result)
     lost = scattered[:, :1].isnan()
-    solved = ~lost if logits.mask is None else ~lost & logits.mask[:, None]
-    others = scattered.masked_fill(solved, 0).exp()  # the exponential is slow where it underflows
-    solution.marginals = outcome.rows.mT.where(solved, others).unflatten(2, logits.size).contiguous()
-    solution.labels = scatter_labels(logits, outcome)
+    is_solved = ~lost if logits.mask is None else ~lost & logits.mask[:, None]
+    others = scattered.masked_fill(is_solved, 0).exp()  # the exponential is slow where it underflows
+    solution.marginals = result.outcome.rows.mT.where(is_solved, others).unflatten(2, logits.size).contiguous()
+    solution.labels = scatter_labels(result)
     solution.energy, solution.free_energy = (
         energy.masked_fill(lost[:, 0].any(1), torch.nan) for energy in (solution.energy, solution.free_energy)
     )

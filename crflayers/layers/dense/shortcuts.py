@@ -1,4 +1,4 @@
-"""Plans what inference may leave out: the labels that cannot matter in an image, and work that would change nothing.
+"""Plans what inference may leave out: the labels that cannot matter in an image, or in a part of it.
 
 With a diagonal, non-negative compatibility, a label sends messages only to itself, and the best
 label never loses score. So a label whose probability stays below ε times the best label's gains at
@@ -11,6 +11,8 @@ most about W·ε in score, where W is the total kernel weight. That needs each o
   only where no gradient is recorded.
 
 Where areas are kept, a label without area stays at zero under all three, whatever its messages.
+
+Where it pays, `tiling` then narrows the labels down tile by tile, within what is left of the budget.
 """
 
 import math
@@ -26,30 +28,22 @@ from ...ops import backends
 from ...ops.filters import Filter
 from ...ops.structures import Logits
 from ...solvers.base import Shortcuts, Solver
-from .areas import Areas
+from .plan import Budget, Call, Plan
+from .tiling import survey_for_tiles, tiles_of
 
 MIN_POINTS = 4096  # below this, the bookkeeping costs more than it saves
 _MAX_GAIN = 0.25  # q = ε·exp(W·q) stays below 1.5·ε while W·ε is at most this
 _MAX_RATIO = 0.05
-
-
-class Budget(NamedTuple):
-    """What leaving out labels may change under a softmax."""
-
-    mean: float  # the mean L1 distance of a pixel's probabilities
-    worst: float = math.inf  # any one probability
-
-
 BUDGET = Budget(5e-4)
 
 
-class Plan(NamedTuple):
-    """What the solver is given."""
+class _Choice(NamedTuple):
+    """The labels that take part in an image."""
 
-    logits: Logits  # with the labels that take part
-    couplings: Sequence[Coupling]  # between those
-    history: Any = None  # through which each message follows from the last
-    areas: Areas | None = None
+    order: list[int]  # all the labels; the first `needed` must take part
+    needed: int
+    rest_temperature: float = 0.0  # if positive, one more column stands for the others. It sends no message
+    error: float = 0.0
 
 
 def are_worthwhile(logits: Logits) -> bool:
@@ -64,25 +58,36 @@ def _fast_width(columns: int) -> int:
     return next(width for width in (2, 4, 8, -(-columns // 4) * 4) if width >= columns)
 
 
-def make_plan(whole: Plan, solver: Solver, budget: Budget, repeats: bool) -> Plan:
-    """For an energy with no other terms. `repeats` says that the backward pass will run steps again."""
+def make_plan(whole: Plan, solver: Solver, call: Call) -> Plan:
+    """For an energy with no other terms."""
     logits, couplings = whole.logits, whole.couplings
     allowed = solver.shortcuts(logits.values) if are_worthwhile(logits) and len(logits.values) == 1 else None
     if allowed is None or not couplings:
         return whole
-    if logits.values.shape[1] == 2 and not allowed.are_exact and not _is_recorded(logits, couplings, allowed):
+    is_recorded = _is_recorded(whole, allowed)
+    needs_all_scores = is_recorded and not allowed.are_exact
+    if logits.values.shape[1] == 2 and not allowed.are_exact and not is_recorded:
         return whole._replace(couplings=[_to_the_second_label(coupling) for coupling in couplings])
-    if whole.areas is not None:
-        return _with_labels_that_have_area(whole, whole.areas)
-    if allowed.are_exact:
-        native = None if repeats else backends.native_for(logits.values)
-        return _with_labels_in_reach(whole, allowed, budget)._replace(history=native and native.History())
-    return whole if _is_recorded(logits, couplings, allowed) else _with_labels_in_reach(whole, allowed, budget)
+    if needs_all_scores and whole.areas is None:
+        return whole
+    survey = None if needs_all_scores else survey_for_tiles(whole, allowed, call, is_recorded)
+    choice = _chosen_labels(whole, allowed, call.budget, survey)
+    columns = choice.needed + (choice.rest_temperature > 0)
+    if survey is not None:
+        plan = _with_first_labels(whole, choice, columns)
+        if tiles := tiles_of(plan, allowed, call, survey, call.budget.mean - choice.error):
+            return plan._replace(tiles=tiles)
+    native = backends.native_for(logits.values)
+    can_follow = allowed.are_exact and whole.areas is None and not call.repeats
+    return _with_first_labels(whole, choice, _fast_width(columns))._replace(
+        history=native.History() if native and can_follow else None
+    )
 
 
-def _is_recorded(logits: Logits, couplings: Sequence[Coupling], allowed: Shortcuts) -> bool:
-    learns = any(operator.requires_grad() or mix.requires_grad for operator, mix in couplings)
-    return torch.is_grad_enabled() and (learns or logits.values.requires_grad or allowed.temperature.requires_grad)
+def _is_recorded(plan: Plan, allowed: Shortcuts) -> bool:
+    learns = any(operator.requires_grad() or mix.requires_grad for operator, mix in plan.couplings)
+    learns = learns or plan.logits.values.requires_grad or allowed.temperature.requires_grad
+    return torch.is_grad_enabled() and (learns or (plan.areas is not None and plan.areas.requires_grad()))
 
 
 def _to_the_second_label(coupling: Coupling) -> Coupling:
@@ -108,50 +113,40 @@ def _greatest_messages(couplings: Sequence[Coupling], are_exact: bool) -> list[f
 
 
 @torch.no_grad()
-def _needed_labels(logits: Logits, weights: list[float], allowed: Shortcuts, budget: Budget) -> tuple[list[int], int]:
-    """All the labels from the likeliest on, and how many of them must take part."""
+def _chosen_labels(plan: Plan, allowed: Shortcuts, budget: Budget, survey: Any) -> _Choice:
+    """Labels without area still send messages in the first step, so each label must hear only itself."""
+    logits, labels = plan.logits, plan.logits.values.shape[1]
+    temperature = allowed.temperature.item()
+    rest_temperature = 0 if allowed.are_exact or plan.areas is not None else temperature
+    weights = _greatest_messages(plan.couplings, allowed.are_exact) if plan.areas is None else []
+    if labels == 2 or weights is None or any(mix.dim() != 1 for _, mix in plan.couplings):
+        return _Choice(list(range(labels)), labels, rest_temperature)
+    ratios = survey.ratios if survey else backends.run("label_ratios", logits.values, logits, not allowed.are_exact)
+    peaks, squares = ratios.tolist()
+    if plan.areas is not None:
+        needed = {*plan.areas.wanted_labels(), *(label for label, peak in enumerate(peaks) if peak > 0.999)}
+        return _Choice(sorted(range(labels), key=lambda label: label not in needed), max(len(needed), 1))
     points = math.prod(logits.size) if logits.mask is None else max(1, int(logits.mask.sum()))
-    peaks, squares = backends.run("label_ratios", logits.values, logits, not allowed.are_exact).tolist()
-    order, temperature, error = sorted(range(len(peaks)), key=peaks.__getitem__), allowed.temperature.item(), 0.0
-    for dropped, label in enumerate(order[:-1]):
-        peak, mean_square, weight = peaks[label], squares[label] / points, weights[label]
+    order, error = sorted(range(labels), key=peaks.__getitem__), 0.0
+    for dropped, label in enumerate(order):  # noqa: B007
+        peak, mean_square, weight, more = peaks[label], squares[label] / points, weights[label], 0.0
         if allowed.are_exact:
             matters = peak > math.exp(-temperature - weight * peak)
         else:
             peak, mean_square = (value ** min(1, 1 / temperature) for value in (peak, mean_square))
-            gain, error = weight * peak / temperature, error + 3 * weight * mean_square / temperature
-            matters = peak > _MAX_RATIO or gain > _MAX_GAIN or error > budget.mean or gain * peak > budget.worst
+            gain, more = weight * peak / temperature, 3 * weight * mean_square / temperature
+            matters = peak > _MAX_RATIO or gain > _MAX_GAIN or error + more > budget.mean or gain * peak > budget.worst
         if matters:
-            return order[::-1], len(order) - dropped
-    return order[::-1], 1
+            break
+        error += more
+    return _Choice(order[::-1], labels - dropped, rest_temperature, error)
 
 
-def _with_labels_in_reach(whole: Plan, allowed: Shortcuts, budget: Budget) -> Plan:
-    weights = _greatest_messages(whole.couplings, allowed.are_exact) if whole.logits.values.shape[1] > 2 else None
-    if weights is None:
-        return whole
-    order, needed = _needed_labels(whole.logits, weights, allowed, budget)
-    return _with_first_labels(whole, order, needed, 0 if allowed.are_exact else allowed.temperature.item())
-
-
-def _with_labels_that_have_area(whole: Plan, areas: Areas) -> Plan:
-    """The others still send messages in the first step, so each label must hear only itself."""
-    if whole.logits.values.shape[1] == 2 or any(mix.dim() != 1 for _, mix in whole.couplings):
-        return whole
-    with torch.no_grad():
-        peaks = backends.run("label_ratios", whole.logits.values, whole.logits, False)[0].tolist()
-    needed = {*areas.wanted_labels(), *(label for label, peak in enumerate(peaks) if peak > 0.999)}
-    return _with_first_labels(whole, sorted(range(len(peaks)), key=lambda label: label not in needed), len(needed), 0)
-
-
-def _with_first_labels(whole: Plan, order: list[int], needed: int, rest_temperature: float) -> Plan:
-    """With a temperature, one more column stands for the other labels. It sends no message."""
-    has_rest = rest_temperature > 0
-    columns = _fast_width(needed + has_rest)
-    if columns >= len(order):
-        return whole
-    kept = torch.tensor(sorted(order[: columns - has_rest]), device=whole.logits.values.device)
+def _with_first_labels(whole: Plan, choice: _Choice, columns: int) -> Plan:
+    if columns >= len(choice.order):
+        return whole._replace(logits=whole.logits._replace(rest_temperature=choice.rest_temperature))
+    has_rest = choice.rest_temperature > 0
+    kept = torch.tensor(sorted(choice.order[: columns - has_rest]), device=whole.logits.values.device)
     couplings = [Coupling(operator, pad(mix[kept], (0, int(has_rest)))) for operator, mix in whole.couplings]
-    return whole._replace(
-        logits=whole.logits._replace(kept=kept, rest_temperature=rest_temperature), couplings=couplings
-    )
+    logits = whole.logits._replace(kept=kept, rest_temperature=choice.rest_temperature)
+    return whole._replace(logits=logits, couplings=couplings)

@@ -13,12 +13,9 @@ from torch import Tensor
 from ..structures import (
     FilterGradients,
     Lattice,
-    Logits,
     Message,
-    Outcome,
     check_feature_range,
     feature_scales,
-    is_labels_last,
 )
 from . import buffers
 from . import library as c
@@ -27,18 +24,36 @@ from .areas import bias_adjoint, biased_marginals, count_labels, find_biases, sh
 from .buffers import empty
 from .chains import chain_sum_product, chain_viterbi
 from .history import History
+from .passes import gather, gather_adjoint, label_ratios, probabilities, scatter, scatter_adjoint, scatter_labels
+from .tile_gradients import Gather, Pool, Scatter, take_step
+from .tiles import Step, Survey, TileFilters, Tiling
 
 description = f"C++ kernels for {c.instruction_set}"
 
 __all__ = [
+    "Gather",
     "History",
+    "Pool",
+    "Scatter",
+    "Step",
+    "Survey",
+    "TileFilters",
+    "Tiling",
     "bias_adjoint",
     "biased_marginals",
     "chain_sum_product",
     "chain_viterbi",
     "count_labels",
     "find_biases",
+    "gather",
+    "gather_adjoint",
+    "label_ratios",
+    "probabilities",
+    "scatter",
+    "scatter_adjoint",
+    "scatter_labels",
     "shifted_adjoint",
+    "take_step",
 ]
 
 
@@ -147,57 +162,3 @@ def activate(scores: Tensor, activation: int) -> Tensor:
 
 def activation_adjoint(output: Tensor, gradient: Tensor, activation: int, gain: Tensor | None = None) -> Tensor:
     return _run("crf_activation_adjoint", Message(output, gain=gain, activation=activation), output.shape, gradient)
-
-
-def _empty_planes(logits: Logits, labels_last: bool) -> Tensor:
-    batch, labels, points = logits.planes_shape()
-    return empty((batch, points, labels)).mT if labels_last else empty((batch, labels, points))
-
-
-def label_ratios(logits: Logits, with_squares: bool) -> Tensor:
-    at, ratios = Addresses(), empty((2, logits.values.shape[1]))
-    c.call("crf_label_ratios", at.logits(logits), with_squares, at(ratios, ratios.shape))
-    return ratios
-
-
-def gather(logits: Logits) -> tuple[Tensor, Tensor]:
-    at, shape = Addresses(), logits.rows_shape()
-    scores, marginals = empty(shape), empty(shape)
-    c.call("crf_gather", at.logits(logits), at(scores, shape), at(marginals, shape))
-    return scores, marginals
-
-
-def gather_adjoint(logits: Logits, of_scores: Tensor, of_marginals: Tensor) -> Tensor:
-    at, rows = Addresses(), logits.rows_shape()
-    described = at.logits(logits)
-    out = _empty_planes(logits, described.labels_last)
-    c.call("crf_gather_adjoint", described, at(of_scores, rows), at(of_marginals, rows), at.planes(out, out.shape))
-    return out
-
-
-def scatter(logits: Logits, outcome: Outcome, labels_last: bool) -> Tensor:
-    at, out = Addresses(), _empty_planes(logits, labels_last)
-    c.call("crf_scatter", at.logits(logits), at.outcome(logits, outcome), labels_last, at.planes(out, out.shape))
-    return out
-
-
-def probabilities(logits: Logits, outcome: Outcome) -> Tensor:
-    """The exponential of `scatter`, stored as rows. It has no twin."""
-    at, out = Addresses(), _empty_planes(logits, True)
-    c.call("crf_probabilities", at.logits(logits), at.outcome(logits, outcome), at.planes(out, out.shape))
-    return out
-
-
-def scatter_adjoint(logits: Logits, outcome: Outcome, gradient: Tensor) -> tuple[Tensor, Tensor]:
-    at, planes, rows = Addresses(), logits.planes_shape(), logits.rows_shape()
-    described = at.logits(logits)
-    of_logits, of_rows = _empty_planes(logits, described.labels_last), empty(rows)
-    given = described, at.outcome(logits, outcome), at.planes(gradient, planes), is_labels_last(gradient)
-    c.call("crf_scatter_adjoint", *given, at.planes(of_logits, planes), at(of_rows, rows))
-    return of_logits, of_rows
-
-
-def scatter_labels(logits: Logits, outcome: Outcome) -> Tensor:
-    at, out = Addresses(), empty(logits.rows_shape()[:2], torch.int64)
-    c.call("crf_scatter_labels", at.logits(logits), at.outcome(logits, outcome), at(out, out.shape, torch.int64))
-    return out

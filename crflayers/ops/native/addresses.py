@@ -109,5 +109,6 @@ class Addresses:
             0 if logits.kept is None else logits.rest_temperature,
         )
 
-    def outcome(self, logits: Logits, outcome: Outcome) -> c.Outcome:
-        return c.Outcome(self(outcome.rows, logits.rows_shape()), outcome.are_scores, outcome.skip)
+    def outcome(self, logits: Logits, outcome: Outcome, rows: c.Rows | None = None) -> c.Outcome:
+        rows = c.Rows(self(outcome.rows, logits.rows_shape())) if rows is None else rows
+        return c.Outcome(rows, None, outcome.are_scores, outcome.skip, logits.rest_temperature or 1)

@@ -27,7 +27,10 @@ def count_labels(marginals: Tensor, mask: Tensor | None, offsets: Tensor) -> tup
 
 def find_biases(scores: Tensor, areas: Tensor, weights: Tensor, start: Tensor, activation: int) -> Tensor:
     at, biases, shape = Addresses(), start.clone(memory_format=torch.contiguous_format), scores.shape[::2]
-    given = at(areas, shape, torch.float64), at(areas.new_full((), last_step(scores)), (), torch.float64)
+    given = (
+        at(areas, shape, torch.float64),
+        at(areas.new_full((), last_step(scores.dtype, scores.shape[1])), (), torch.float64),
+    )
     c.call("crf_find_biases", _described(at, scores, weights, None, activation), *given, at(biases, shape))
     return biases
 

@@ -62,8 +62,56 @@ class Logits(ctypes.Structure):
     )
 
 
+class Tiling(ctypes.Structure):
+    _fields_ = (("size", c_int64 * 3), ("points", c_int64), ("mask", c_void_p))
+
+
+class Rows(ctypes.Structure):
+    _fields_ = (("values", c_void_p), ("tiling", ctypes.POINTER(Tiling)))
+
+
 class Outcome(ctypes.Structure):
-    _fields_ = (("rows", c_void_p), *_fields(c_int64, "are_scores skip"))
+    _fields_ = (
+        ("rows", Rows),
+        ("normalizers", c_void_p),
+        *_fields(c_int64, "are_scores skip"),
+        ("temperature", c_float),
+    )
+
+
+class Survey(ctypes.Structure):
+    _fields_ = _fields(c_void_p, "peaks normalizers ratios")
+
+
+class FilterParts(ctypes.Structure):
+    _fields_ = (("lattice", ctypes.POINTER(Lattice)), ("grid", ctypes.POINTER(Grid)), *_fields(c_void_p, "pre post"))
+
+
+class Mix(ctypes.Structure):
+    _fields_ = (("values", c_void_p), ("is_matrix", c_int64), ("correlation", c_void_p))
+
+
+class TileAreas(ctypes.Structure):
+    _fields_ = (*_fields(c_void_p, "areas weights biases"), ("last_step", ctypes.c_double))
+
+
+class TileStep(ctypes.Structure):
+    _fields_ = (
+        ("filters", c_void_p),
+        ("mixes", ctypes.POINTER(Mix)),
+        *_fields(c_void_p, "x base"),
+        ("added", ctypes.POINTER(Logits)),
+        ("areas", ctypes.POINTER(TileAreas)),
+        *_fields(c_int64, "labels hears_all activation"),
+        *_fields(c_float, "gain gap"),
+    )
+
+
+class StepGradients(ctypes.Structure):
+    _fields_ = _fields(c_void_p, "out of_out of_x of_base of_gain of_added of_areas")
+
+
+Allocator = ctypes.CFUNCTYPE(c_void_p, c_int64)
 
 
 class AreaRows(ctypes.Structure):

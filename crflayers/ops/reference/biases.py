@@ -20,9 +20,9 @@ MAX_UPDATES = 200
 BLIND_UPDATES = 24  # on a device, where asking whether they have converged would wait for it
 
 
-def last_step(scores: Tensor) -> float:
+def last_step(dtype: torch.dtype, points: int) -> float:
     """Newton's error is about the square of its step. Over many points in float32, one this small goes unchecked."""
-    return 0.0 if scores.dtype == torch.float64 else 0.02 * min(scores.shape[1] / 50_000, 1)
+    return 0.0 if dtype == torch.float64 else 0.02 * min(points / 50_000, 1)
 
 
 def damped_solution(jacobian: Tensor, damping: Tensor, vector: Tensor) -> Tensor:
@@ -33,7 +33,7 @@ def find_biases(
     scores: Tensor, areas: Tensor, weights: Tensor, start: Tensor, activation: int, steps: ModuleType = simplex
 ) -> Tensor:
     """(B,L), from `start` on. A label without area is ABSENT, unless no label has any."""
-    has_area, rounding, unchecked = areas > 0, torch.finfo(scores.dtype).eps, last_step(scores)
+    has_area, rounding, unchecked = areas > 0, torch.finfo(scores.dtype).eps, last_step(scores.dtype, scores.shape[1])
     absent = (0 * areas + ABSENT * (~has_area & has_area.any(-1, keepdim=True))).to(start.dtype)  # NaN is passed on
     biases, step, slope = start.where(has_area, absent), torch.zeros_like(areas), torch.zeros_like(areas[:, :1])
     reach, is_open, can_stop = slope + 2, slope == 0, can_read(scores)

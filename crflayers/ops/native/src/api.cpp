@@ -10,6 +10,7 @@
 #include "message.h"
 #include "pairs.h"
 #include "scatter.h"
+#include "tile_adjoint.h"
 
 #if defined(__x86_64__)
 #include <cpuid.h>
@@ -124,9 +125,9 @@ EXPORT int crf_gather(const Logits* logits, float* scores, float* marginals, int
   return guarded([&] { gather(*logits, threads, scores, marginals); });
 }
 
-EXPORT int crf_gather_adjoint(const Logits* logits, const float* of_scores, const float* of_marginals, float* of_logits,
-                              int threads) {
-  return guarded([&] { gather_adjoint(*logits, of_scores, of_marginals, threads, of_logits); });
+EXPORT int crf_gather_adjoint(const Logits* logits, const Rows* rows, const float* of_scores, const float* of_marginals,
+                              float* of_logits, int threads) {
+  return guarded([&] { gather_adjoint(*logits, *rows, of_scores, of_marginals, threads, of_logits); });
 }
 
 EXPORT int crf_scatter(const Logits* logits, const Outcome* outcome, int labels_last, float* out, int threads) {
@@ -172,6 +173,57 @@ EXPORT int crf_bias_adjoint(const AreaRows* rows, const float* gradient, double*
 
 EXPORT int crf_shifted_adjoint(const AreaRows* rows, const float* gradient, float* out, int threads) {
   return guarded([&] { shifted_adjoint(*rows, gradient, threads, out); });
+}
+
+EXPORT int crf_survey(const Logits* logits, const Tiling* tiling, const Survey* survey, int with_squares, int threads) {
+  return guarded([&] { Surveyor(*logits, *tiling, *survey, with_squares).run(threads); });
+}
+
+EXPORT int crf_gather_tiles(const Logits* logits, const Tiling* tiling, const Survey* survey, float depth,
+                            Allocator allocate, int threads) {
+  return guarded([&] { gather_tiles(*logits, *tiling, *survey, depth, allocate, threads); });
+}
+
+// The caller keeps the parts' arrays alive until it frees the result.
+EXPORT int crf_tile_filters(const Tiling* tiling, const FilterParts* parts, int count, float* row_sums,
+                            TileFilters** out, int threads) {
+  return guarded([&] { *out = new TileFilters(*tiling, parts, count, threads, row_sums); });
+}
+
+EXPORT void crf_free_tile_filters(TileFilters* filters) {
+  delete filters;
+  trim_scratch();
+}
+
+EXPORT int crf_step_on_tiles(const TileStep* step, Allocator allocate, int threads) {
+  return guarded([&] { step_on_tiles(*step, allocate, threads); });
+}
+
+EXPORT int crf_step_adjoint(const TileStep* step, const StepGradients* gradients, int threads) {
+  return guarded([&] { StepAdjoint(*step, *gradients, threads).write(); });
+}
+
+EXPORT int crf_pool_tiles(const Logits* grid, const Tiling* tiling, const float* x, float* sums, int threads) {
+  return guarded([&] { pool_tiles(*grid, *tiling, TileRows(x, tiling->count()), sums, threads); });
+}
+
+EXPORT int crf_pool_adjoint(const Logits* grid, const Tiling* tiling, const float* x, float* of_x, int threads) {
+  return guarded([&] { pool_adjoint(*grid, *tiling, TileRows(x, tiling->count()), of_x, threads); });
+}
+
+EXPORT int crf_count_tiles(const Tiling* tiling, const float* x, int labels, int stride, double* sums, float* weights,
+                           float* sample, int threads) {
+  return guarded(
+      [&] { count_tiles(*tiling, TileRows(x, tiling->count()), labels, stride, threads, sums, weights, sample); });
+}
+
+EXPORT int crf_label_tiles(const Logits* logits, const Outcome* outcome, const Survey* survey, const float* base,
+                           i64* out, int threads) {
+  return guarded([&] {
+    const Tiling& tiling = *outcome->rows.tiling;
+    const TileRows scores(base, tiling.count()), marginals(outcome->rows.values, tiling.count());
+    label_tiles(*logits, tiling, *survey, scores, marginals, outcome->skip, threads, out);
+  });
 }
 
 EXPORT int crf_chain_sum_product(const Chains* chains, float* log_z, float* marginals, float* counts, int threads) {

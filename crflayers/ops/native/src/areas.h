@@ -1,6 +1,7 @@
 // Marginals whose labels have given areas. crflayers/ops/reference/areas.py documents each function.
 #pragma once
 #include "simplex.h"
+#include "spans.h"
 
 namespace crflayers {
 
@@ -42,58 +43,40 @@ class ImageSums {
   std::vector<double> parts;
 };
 
-template <int W = LANES> INLINE float sum_of_lanes(Vec<W> v) {
-  if constexpr (W == 4) {
-    return (v[0] + v[2]) + (v[1] + v[3]);
-  } else {
-    Vec<W / 2> halves[2];
-    std::memcpy(halves, &v, sizeof v);
-    return sum_of_lanes<W / 2>(halves[0] + halves[1]);
+// Adds the counts, then the masses. `counted` arrives as one at real points and zero up to a vector's end.
+inline void count_block(const Planes& x, const float* offsets, i64 count, float* counted, double* sums) {
+  const i64 labels = x.labels;
+  const Planes wins(labels, count);
+  for (i64 p = 0; p < count; p += LANES) {
+    const Column in = x.column(p), out = wins.column(p);
+    const Floats best = in.maximum();
+    Floats ties = {}, top = all(-INF), winners = {};
+    for (i64 l = 0; l < labels; ++l) ties += in[l] == best ? all(1.f) : Floats{}, top = larger(in[l] + offsets[l], top);
+    for (i64 l = 0; l < labels; ++l) out.set(l, in[l] + offsets[l] == top ? all(1.f) : Floats{}), winners += out[l];
+    if (any(winners > 1.f))
+      for (i64 l = 0; l < labels; ++l) out.set(l, out[l] / winners);
+    store(counted + p, (ties < 2.f) | (ties * best < 1.f - 1e-5f) ? load(counted + p) : Floats{});
   }
-}
-
-// The sum of left * right over whole vectors. Few are added in float, since areas must be right to a part of a point.
-INLINE double plane_product(const float* left, const float* right, i64 count) {
-  double total = 0;
-  for (i64 p = 0; p < count;) {
-    Floats sums[4] = {};
-    const i64 stop = std::min(count, p + 32 * LANES);
-    for (; p + 4 * LANES <= stop; p += 4 * LANES) {
-      UNROLL for (int k = 0; k < 4; ++k) sums[k] += load(left + p + k * LANES) * load(right + p + k * LANES);
-    }
-    for (; p < stop; p += LANES) sums[0] += load(left + p) * load(right + p);
-    total += sum_of_lanes((sums[0] + sums[1]) + (sums[2] + sums[3]));
+  for (i64 l = 0; l < labels; ++l) {
+    sums[l] += plane_product(wins.plane(l), counted, count);
+    sums[labels + l] += plane_product(x.plane(l), counted, count);
   }
-  return total;
 }
 
 // `a.biases` are the offsets. The result for each image is the counts, then the masses.
 inline void count_labels(const AreaRows& a, const uint8_t* mask, int threads, double* out, float* weights) {
   const i64 labels = a.labels, block = points_per_block(labels);
   ImageSums(a, 2 * labels).add_up(threads, out, [&](i64 image, i64 begin, i64 end, double* sums) {
-    const Planes x(labels, block), wins(labels, block), counted(1, block);
-    const float* offsets = a.biases + image * labels;
+    const Planes x(labels, block), counted(1, block);
     for (; begin < end; begin += block) {
       const i64 count = std::min(block, end - begin), first = image * a.points + begin;
       x.read_rows(a.rows + first * labels, count);
       for (i64 p = 0; p < count; p += LANES) {
-        const Column in = x.column(p), out = wins.column(p);
-        const Floats best = in.maximum();
-        Floats ties = {}, top = all(-INF), winners = {};
-        for (i64 l = 0; l < labels; ++l)
-          ties += in[l] == best ? all(1.f) : Floats{}, top = larger(in[l] + offsets[l], top);
-        for (i64 l = 0; l < labels; ++l) out.set(l, in[l] + offsets[l] == top ? all(1.f) : Floats{}), winners += out[l];
-        if (any(winners > 1.f))
-          for (i64 l = 0; l < labels; ++l) out.set(l, out[l] / winners);
-        const Ints real =
-            flags_in_lanes(mask ? mask + first + p : nullptr, count - p, true) & (lane_numbers() < i32(count - p));
-        counted.column(p).set(0, real & ((ties < 2.f) | (ties * best < 1.f - 1e-5f)) ? all(1.f) : Floats{});
+        const Ints real = flags_in_lanes(mask ? mask + first + p : nullptr, count - p, true);
+        counted.column(p).set(0, real & (lane_numbers() < i32(count - p)) ? all(1.f) : Floats{});
       }
+      count_block(x, a.biases + image * labels, count, counted.plane(0), sums);
       counted.write_planes(weights + first, 0, count);
-      for (i64 l = 0; l < labels; ++l) {
-        sums[l] += plane_product(wins.plane(l), counted.plane(0), count);
-        sums[labels + l] += plane_product(x.plane(l), counted.plane(0), count);
-      }
     }
   });
 }

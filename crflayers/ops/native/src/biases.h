@@ -66,45 +66,50 @@ class RunsInPlanes {
   }
 };
 
-// The same for whole runs of K labels, which stay in registers.
+// Adds a vector of points with K scores each. The areas are on the diagonal of the products.
+template <int K>
+INLINE void add_products(Floats* x, const float* biases, Floats weight, Activation activation, Floats (*products)[K]) {
+  activate_with_biases({reinterpret_cast<float*>(x), K, LANES}, biases, Ints{}, true, activation);
+  UNROLL for (int k = 0; k < K; ++k) products[k][k] += weight * x[k];
+  if (activation == PROJECTION) {
+    Floats total = {};
+    UNROLL for (int k = 0; k < K; ++k) x[k] = x[k] > 0.f ? all(1.f) : x[k], total += x[k];
+    weight /= total;
+  }
+  UNROLL for (int k = 0; k < K; ++k) { UNROLL for (int l = k + 1; l < K; ++l) products[k][l] += weight * x[k] * x[l]; }
+}
+
+// Moves them to the areas and their Jacobian, whose diagonal follows from the rest.
+template <int K> INLINE void flush_products(Floats (*products)[K], double* sums) {
+  UNROLL for (int k = 0; k < K; ++k) {
+    UNROLL for (int l = k; l < K; ++l) {
+      const float sum = sum_of_lanes(std::exchange(products[k][l], Floats{}));
+      k == l ? sums[k] += sum : sums[K + k * K + l] -= sum;
+    }
+  }
+}
+
+// As RunsInPlanes, for whole runs of K labels, which stay in registers.
 template <int K> class NarrowRuns {
  public:
   NarrowRuns(const AreaRows& a, double* sums) : a(a), sums(sums) {}
 
   INLINE void add(i64 first) {
     for (i64 p = first; p < first + RUN; p += LANES) {
-      Floats x[K], total = {};
+      Floats x[K];
       UNROLL for (int k = 0; k < K; ++k) x[k] = load(a.rows + p * K + k * LANES);
       rows_to_columns<K>(x);
-      activate_with_biases({reinterpret_cast<float*>(x), K, LANES}, a.biases, Ints{}, true, a.activation);
-      Floats weight = load(a.weights + p);
-      UNROLL for (int k = 0; k < K; ++k) products[k][k] += weight * x[k];
-      if (a.activation == PROJECTION) {
-        UNROLL for (int k = 0; k < K; ++k) x[k] = x[k] > 0.f ? all(1.f) : x[k], total += x[k];
-        weight /= total;
-      }
-      UNROLL for (int k = 0; k < K; ++k) {
-        UNROLL for (int l = k + 1; l < K; ++l) products[k][l] += weight * x[k] * x[l];
-      }
+      add_products<K>(x, a.biases, load(a.weights + p), a.activation, products);
     }
     if (++held == 8) flush();
   }
 
-  // The diagonal follows from the rest.
-  INLINE void flush() {
-    UNROLL for (int k = 0; k < K; ++k) {
-      UNROLL for (int l = k; l < K; ++l) {
-        const float sum = sum_of_lanes(std::exchange(products[k][l], Floats{}));
-        k == l ? sums[k] += sum : sums[K + k * K + l] -= sum;
-      }
-    }
-    held = 0;
-  }
+  INLINE void flush() { flush_products<K>(products, sums), held = 0; }
 
  private:
   const AreaRows& a;
   double* sums;
-  Floats products[K][K] = {};  // the areas are on the diagonal
+  Floats products[K][K] = {};
   int held = 0;
 };
 
@@ -150,19 +155,16 @@ inline void solve_definite(i64 size, double* matrix, double* vector) {
   }
 }
 
-// For one image, whose `biases` are where the search starts and ends.
-inline void find_biases(AreaRows a, const double* areas, double last_step, int threads, float* biases) {
+// The `biases` are where the search starts and ends. measure(out) writes the areas under them, then their Jacobian.
+template <class F> void search_biases(i64 labels, const double* areas, double last_step, float* biases, F&& measure) {
   constexpr double ROUNDING = std::numeric_limits<float>::epsilon(), MAX_BIAS = 1e3;
   constexpr int MAX_UPDATES = 200;
-  const i64 labels = a.labels;
   const bool has_any = std::any_of(areas, areas + labels, [](double area) { return area > 0; });
   for (i64 l = 0; l < labels; ++l) biases[l] = areas[l] > 0 ? biases[l] : float(0 * areas[l] + ABSENT * has_any);
-  Scratch<float> summaries(ceil_div(a.points, RUN) * (labels + 2));
   std::vector<double> sums((labels + 1) * labels), missing(labels), tolerance(labels), step(labels);
   double *jacobian = &sums[labels], reach = 2, slope = 0;
-  a.biases = biases;
   for (int update = 0; update < MAX_UPDATES; ++update) {
-    measure_areas(a, update == 0, summaries, threads, sums.data());
+    measure(sums.data());
     bool is_open = false, is_far = false;
     double remaining = 0, longest = 0;
     for (i64 l = 0; l < labels; ++l) {
@@ -184,6 +186,15 @@ inline void find_biases(AreaRows a, const double* areas, double last_step, int t
     }
     if (!is_far) return;
   }
+}
+
+// For one image.
+inline void find_biases(AreaRows a, const double* areas, double last_step, int threads, float* biases) {
+  Scratch<float> summaries(ceil_div(a.points, RUN) * (a.labels + 2));
+  bool is_first = true;
+  a.biases = biases;
+  search_biases(a.labels, areas, last_step, biases,
+                [&](double* sums) { measure_areas(a, std::exchange(is_first, false), summaries, threads, sums); });
 }
 
 }  // namespace crflayers

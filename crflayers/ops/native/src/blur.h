@@ -1,7 +1,5 @@
 // Blur and slice. Vertex arrays keep a row of zeros at index -1, for missing neighbours.
 #pragma once
-#include <functional>
-
 #include "splat.h"
 
 namespace crflayers {
@@ -18,9 +16,15 @@ class VertexRows {
   Scratch<float> memory;
 };
 
-// out[v - begin] = own + (below + above) / 2, where vertex v is row v - origin of `in`.
-inline void blur(const Lattice& lattice, i64 axis, const float* in, i32 origin, i64 channels, i64 begin, i64 end,
-                 float* out) {
+// Rows of vertices, of which the first is that of vertex `origin`.
+struct Side {
+  const float* rows;
+  i32 origin;
+};
+
+// out[v - begin] = own + (below + above) / 2.
+inline void blur(const Lattice& lattice, i64 axis, Side of_own, Side of_below, Side of_above, i64 channels, i64 begin,
+                 i64 end, float* out) {
   constexpr i64 BLOCK = 128;  // long rows take several panels each
   i32 shifted[2][BLOCK];
   for (i64 first = begin; first < end; first += BLOCK) {
@@ -28,18 +32,19 @@ inline void blur(const Lattice& lattice, i64 axis, const float* in, i32 origin, 
     const i32* sides[2];
     for (int side = 0; side < 2; ++side) {
       const i32* neighbours = lattice.neighbours + (axis * 2 + side) * lattice.vertex_count + first;
+      const i32 origin = side ? of_above.origin : of_below.origin;
       for (i64 i = 0; i < BLOCK; i += 16) prefetch_far(neighbours, 2 * BLOCK + i);
       for (i64 i = 0; origin && i < count; ++i) shifted[side][i] = std::max(neighbours[i] - origin, -1);
       sides[side] = origin ? shifted[side] : neighbours;
     }
     const i32 *below = sides[0], *above = sides[1];
-    const float* own = in + (first - origin) * channels;
+    const float *own = of_own.rows + (first - of_own.origin) * channels, *lower = of_below.rows, *upper = of_above.rows;
     float* to = out + (first - begin) * channels;
     for_panels(channels, [=](auto panel) {
       using P = decltype(panel);
       const i64 pitch = P::pitch(channels);
       _Pragma("GCC unroll 4") for (i64 i = 0; i < count; ++i) {
-        const float *left = in + below[i] * pitch, *right = in + above[i] * pitch;
+        const float *left = lower + below[i] * pitch, *right = upper + above[i] * pitch;
         UNROLL for (int k = 0; k < P::count; ++k) {
           const i64 at = panel.at[k];
           const auto sides = load_held<P::width>(left + at) + load_held<P::width>(right + at);
@@ -54,8 +59,6 @@ inline void blur(const Lattice& lattice, i64 axis, const float* in, i32 origin, 
 // the stage before them at once, while the cell is in cache.
 class BlurredVertices {
  public:
-  using Splat = std::function<void(i64, i64, float*)>;
-
   BlurredVertices(const Lattice& lattice, const float* values, const float* scale, i64 channels, bool transposed,
                   int threads)
       : BlurredVertices(lattice, channels, lattice.source_weights ? lattice.vertex_count : lattice.copy_count()) {
@@ -71,6 +74,7 @@ class BlurredVertices {
   }
 
   // From the caller's splat(begin, end, out), which writes the rows of those vertices.
+  template <class Splat>
   BlurredVertices(const Lattice& lattice, i64 channels, int threads, const Splat& splat)
       : BlurredVertices(lattice, channels, lattice.vertex_count) {
     splat_and_blur(false, threads, splat);
@@ -99,7 +103,7 @@ class BlurredVertices {
   BlurredVertices(const Lattice& lattice, i64 channels, i64 first_rows)
       : lattice(lattice), channels(channels), first(first_rows, channels), second(lattice.vertex_count, channels) {}
 
-  void splat_and_blur(bool transposed, int threads, const Splat& splat) {
+  template <class Splat> void splat_and_blur(bool transposed, int threads, const Splat& splat) {
     std::vector<i64> axes{SPLAT};
     for (i64 j = 0; j < lattice.corners; ++j) axes.push_back(transposed ? lattice.corners - 1 - j : j);
     const std::vector<i64> groups = group_cells(threads);
@@ -113,12 +117,8 @@ class BlurredVertices {
         const float* from = in;
         for (size_t s = stage; s < stop; ++s) {
           float* to = s + 1 == stop ? out + begin * channels : s % 2 ? odd.data() : even.data();
-          if (s > stage)
-            blur(lattice, axes[s], from, i32(begin), channels, begin, end, to);
-          else if (axes[s] == SPLAT)
-            splat(begin, end, to);
-          else
-            blur(lattice, axes[s], from, 0, channels, begin, end, to);
+          const Side side{from, s > stage ? i32(begin) : 0};
+          axes[s] == SPLAT ? splat(begin, end, to) : blur(lattice, axes[s], side, side, side, channels, begin, end, to);
           from = to;
         }
       });

@@ -1,13 +1,13 @@
 // From logits to the solver's rows. crflayers/ops/reference/labels.py documents each function.
 #pragma once
-#include "logits.h"
+#include "solved_rows.h"
 
 namespace crflayers {
 
 inline void label_ratios(const Logits& logits, bool with_squares, int threads, float* out) {
-  const LogitBlocks blocks(logits);
+  const LogitBlocks blocks(logits, logits.points());
   const i64 labels = logits.labels;
-  std::vector<float> parts(blocks.tasks * labels * 2 * LANES);  // of the logarithms' peaks and of the squares
+  std::vector<float> parts(blocks.tasks() * labels * 2 * LANES);  // of the logarithms' peaks and of the squares
   for (size_t part = 0; part < parts.size(); part += 2 * LANES) store(&parts[part], all(-INF));
   blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
     float* sums = &parts[block.task * labels * 2 * LANES];
@@ -27,7 +27,7 @@ inline void label_ratios(const Logits& logits, bool with_squares, int threads, f
     }
   });
   std::fill_n(out, 2 * labels, 0.f);
-  for (i64 part = 0; part < blocks.tasks * labels; ++part)
+  for (i64 part = 0; part < blocks.tasks() * labels; ++part)
     for (int lane = 0; lane < LANES; ++lane) {
       out[part % labels] = std::max(out[part % labels], std::exp(parts[part * 2 * LANES + lane]));
       out[labels + part % labels] += parts[(part * 2 + 1) * LANES + lane];
@@ -35,7 +35,7 @@ inline void label_ratios(const Logits& logits, bool with_squares, int threads, f
 }
 
 inline void gather(const Logits& logits, int threads, float* scores, float* marginals) {
-  const LogitBlocks blocks(logits);
+  const LogitBlocks blocks(logits, logits.points());
   const std::vector<i64> column_of = logits.columns_of_labels();
   const i64 kept = logits.kept_count, columns = logits.columns();
   blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
@@ -62,23 +62,26 @@ inline void gather(const Logits& logits, int threads, float* scores, float* marg
   });
 }
 
-inline void gather_adjoint(const Logits& logits, const float* of_scores, const float* of_marginals, int threads,
-                           float* of_logits) {
-  const LogitBlocks blocks(logits);
-  const std::vector<i64> column_of = logits.columns_of_labels();
+// On tiles, the scores stand for the marginals too, and `of_marginals` is null.
+inline void gather_adjoint(const Logits& logits, const Rows& rows, const float* of_scores, const float* of_marginals,
+                           int threads, float* of_logits) {
+  const LogitBlocks blocks(logits, rows.line(logits));
   blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
-    const Planes scores(logits.columns(), blocks.capacity), marginals(logits.columns(), blocks.capacity);
-    const Planes out(logits.labels, blocks.capacity);
-    block.read(of_scores, true, scores), block.read(of_marginals, true, marginals);
+    const BlockOfRows scores(logits, rows, of_scores, block, blocks.capacity);
+    const Planes marginals(of_marginals ? logits.columns() : 0, blocks.capacity), out(logits.labels, blocks.capacity);
+    scores.read();
+    if (of_marginals) block.read(of_marginals, true, marginals);
     for (i64 p = 0; p < block.count; p += LANES) {
       const Prior prior(planes.column(p), block.next(logits, p));
       const Ints real = block.lanes(logits.mask, p, true);
       const Column gradient = out.column(p);
+      HeldColumns held = scores.at(p);
       block.fetch(of_logits, logits.labels, logits.labels_last, p);
       for (i64 l = 0; l < logits.labels; ++l) {
         Floats sum = {};
-        if (const i64 k = column_of[l]; k >= 0)
-          sum = scores.column(p)[k] + marginals.column(p)[k] * exp_negative(prior.log_prob(l));
+        if (const i64 k = held.place_of(l); k >= 0)
+          sum =
+              of_marginals ? held.values[k] + marginals.column(p)[k] * exp_negative(prior.log_prob(l)) : held.values[k];
         gradient.set(l, real ? sum : Floats{});
       }
       prior.adjoint(gradient, real);

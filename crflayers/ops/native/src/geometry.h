@@ -141,8 +141,8 @@ class GridAdjoint {
 
   void write() const {
     std::fill_n(of.geometry, 3 * channels, 0.f);
-    Tiles(&grid, m.batch, m.points, channels).for_each(unmixed.rows(), w.post, threads, [&](const Tiles::Tile& tile) {
-      tile.for_blocks([&](i64 point, i64 count, const float* back) {
+    Bands(&grid, m.batch, m.points, channels).for_each(unmixed.rows(), w.post, threads, [&](const Bands::Band& band) {
+      band.for_blocks([&](i64 point, i64 count, const float* back) {
         const i64 at = point * channels;
         add_diagonal(from_point(m.base, at), 1, back, 1, from_point(w.pre, point), nullptr, count, channels,
                      m.out + at);
@@ -164,20 +164,20 @@ class GridAdjoint {
   std::vector<float> moments[3];
 
   void by_passes() const {
-    correlate(grid, Correlation(w, channels, Tiles(&grid, m.batch, m.points, channels).tasks()), m.probe, of.post);
+    correlate(grid, Correlation(w, channels, Bands(&grid, m.batch, m.points, channels).tasks()), m.probe, of.post);
     for (int axis = 0; axis < 3; ++axis) {
       Grid derivative = grid;
       derivative.taps[axis] = moments[axis].data();
-      const i64 tasks = Tiles(&derivative, m.batch, m.points, channels).tasks();
+      const i64 tasks = Bands(&derivative, m.batch, m.points, channels).tasks();
       if (grid.radius[axis])
         correlate(derivative, Correlation(of.geometry + axis * channels, false, channels, tasks), unmixed.rows());
     }
   }
 
   void correlate(const Grid& kernel, Correlation sums, const float* probe, float* products = nullptr) const {
-    Tiles(&kernel, m.batch, m.points, channels).for_each(m.values, w.pre, threads, [&](const Tiles::Tile& tile) {
-      tile.for_blocks([&](i64 point, i64 count, const float* forth) {
-        sums.add(tile.task, forth, probe + point * channels, from_point(w.post, point), count);
+    Bands(&kernel, m.batch, m.points, channels).for_each(m.values, w.pre, threads, [&](const Bands::Band& band) {
+      band.for_blocks([&](i64 point, i64 count, const float* forth) {
+        sums.add(band.task, forth, probe + point * channels, from_point(w.post, point), count);
         if (products) row_products(unmixed.rows() + point * channels, forth, count, channels, products + point);
       });
     });

@@ -72,20 +72,29 @@ struct Block {
   }
 };
 
+// Where each point of an axis lies between two source points. The last is repeated for 16 more.
+struct Taps {
+  std::vector<i32> low, high;
+  std::vector<float> share;
+
+  Taps() = default;
+  Taps(const Logits& logits, int axis) {
+    const i64 source = logits.source[axis], size = logits.size[axis];
+    const i64 unit = logits.aligned ? std::max<i64>(size - 1, 1) : 2 * size;
+    for (i64 lane = 0; lane < size + 16; ++lane) {
+      const i64 i = std::min(lane, size - 1);
+      const i64 position = logits.aligned ? i * (source - 1) : std::max<i64>((2 * i + 1) * source - size, 0);
+      const i64 before = position / unit, after = std::min(before + (position % unit > 0), source - 1);
+      low.push_back(i32(before)), high.push_back(i32(after));
+      share.push_back(after > before ? float(position % unit) / float(unit) : 0.5f);
+    }
+  }
+};
+
 class Upsampler {
  public:
   explicit Upsampler(const Logits& logits) : logits(logits) {
-    for (int axis = 0; axis < 3 && logits.is_upsampled(); ++axis) {
-      const i64 source = logits.source[axis], size = logits.size[axis];
-      const i64 unit = logits.aligned ? std::max<i64>(size - 1, 1) : 2 * size;
-      for (i64 lane = 0; lane < size + LANES; ++lane) {
-        const i64 i = std::min(lane, size - 1);
-        const i64 position = logits.aligned ? i * (source - 1) : std::max<i64>((2 * i + 1) * source - size, 0);
-        const i64 low = position / unit, high = std::min(low + (position % unit > 0), source - 1);
-        axes[axis].low.push_back(i32(low)), axes[axis].high.push_back(i32(high));
-        axes[axis].share.push_back(high > low ? float(position % unit) / float(unit) : 0.5f);
-      }
-    }
+    for (int axis = 0; axis < 3 && logits.is_upsampled(); ++axis) axes[axis] = Taps(logits, axis);
   }
 
   // `lines` is working memory for two points more than the block has.
@@ -110,10 +119,6 @@ class Upsampler {
   }
 
  private:
-  struct Taps {
-    std::vector<i32> low, high;
-    std::vector<float> share;
-  };
   const Logits& logits;
   Taps axes[3];
 
@@ -135,25 +140,32 @@ class Upsampler {
   }
 };
 
+// No block crosses a multiple of `line` points.
 class LogitBlocks {
  public:
-  const i64 capacity, grain, tasks;
+  const i64 capacity;
 
-  explicit LogitBlocks(const Logits& logits)
+  LogitBlocks(const Logits& logits, i64 line)
       : capacity(std::clamp<i64>(8192 / logits.labels / 16 * 16, 16, 512)),
-        grain(16 * capacity),
-        tasks(logits.batch * ceil_div(logits.points(), grain)),
         logits(logits),
+        line(line),
         upsampler(logits) {}
+
+  i64 tasks() const {
+    return logits.batch * ceil_div(ceil_div(logits.points(), line) * ceil_div(line, capacity), GRAIN);
+  }
 
   // Calls body(block, its logits), which may overwrite them.
   template <class F> void for_each(int threads, F&& body) const {
-    const i64 points = logits.points(), per_image = ceil_div(points, grain);
+    const i64 points = logits.points(), per_line = ceil_div(line, capacity), blocks = ceil_div(points, line) * per_line;
+    const i64 per_image = ceil_div(blocks, GRAIN);
     const bool upsampled = logits.is_upsampled();
-    parallel_tasks(threads, tasks, [&](i64 task) {
+    parallel_tasks(threads, tasks(), [&](i64 task) {
       const Planes planes(logits.labels, capacity), lines(upsampled ? logits.labels : 0, capacity + 2);
-      const i64 end = std::min(points, (task % per_image + 1) * grain);
-      for (i64 begin = task % per_image * grain; begin < end; begin += capacity) {
+      for (i64 b = task % per_image * GRAIN, stop = std::min(blocks, b + GRAIN); b < stop; ++b) {
+        const i64 begin = b / per_line * line + b % per_line * capacity,
+                  end = std::min(points, (b / per_line + 1) * line);
+        if (begin >= end) break;
         const Block block{task / per_image, begin, std::min(capacity, end - begin), points, task, upsampled};
         if (upsampled)
           upsampler.read(block, lines, planes);
@@ -165,7 +177,9 @@ class LogitBlocks {
   }
 
  private:
+  static constexpr i64 GRAIN = 16;
   const Logits& logits;
+  const i64 line;
   const Upsampler upsampler;
 };
 
@@ -183,6 +197,10 @@ struct Prior {
     for (i64 l = 0; l < logits.labels; ++l) logits.set(l, undefined ? Floats{} : logits[l]);
     best = logits.maximum(), log_sum = logits.log_sum_exp(best);
   }
+
+  // From what a survey found, at points that have a softmax.
+  INLINE Prior(Column column, Floats best, Floats log_sum)
+      : logits(column), best(best), log_sum(log_sum), undefined() {}
 
   INLINE Floats log_prob(i64 label) const { return logits[label] - best - log_sum; }
   INLINE Floats score(i64 label) const { return larger(all(IMPOSSIBLE), log_prob(label)); }

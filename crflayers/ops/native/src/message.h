@@ -1,8 +1,8 @@
 // activation(gain * base + lattice message + grid message), strip by strip, inside the cache.
 #pragma once
+#include "bands.h"
 #include "blur.h"
 #include "mixing.h"
-#include "tiles.h"
 
 namespace crflayers {
 
@@ -59,19 +59,19 @@ inline void pass_message(const Message& m, int threads) {
   const float lattice_gain = m.lattice ? slice_gain(*m.lattice) : 1.f;
   const Weighting& w = m.of_lattice;
   const bool is_plain = m.lattice && channels > 4 && w.post && w.mix && !w.mix_is_matrix && !m.probe;
-  const Tiles tiles(m.grid, m.batch, m.points, channels);
-  Correlation of_lattice(m.of_lattice, channels, tiles.tasks()), of_grid(m.of_grid, channels, tiles.tasks());
+  const Bands bands(m.grid, m.batch, m.points, channels);
+  Correlation of_lattice(m.of_lattice, channels, bands.tasks()), of_grid(m.of_grid, channels, bands.tasks());
 
-  tiles.for_each(m.values, m.of_grid.pre, threads, [&](const Tiles::Tile& tile) {
-    Scratch<float> sliced(tile.block * channels), partial(tile.block * channels), scores(tile.block * channels);
-    const Planes transposed(channels, tile.block);
-    tile.for_blocks([&](i64 point, i64 count, const float* convolved) {
+  bands.for_each(m.values, m.of_grid.pre, threads, [&](const Bands::Band& band) {
+    Scratch<float> sliced(band.block * channels), partial(band.block * channels), scores(band.block * channels);
+    const Planes transposed(channels, band.block);
+    band.for_blocks([&](i64 point, i64 count, const float* convolved) {
       float *out = m.out + point * channels, *total = m.activation == IDENTITY ? out : scores;
       const float* sum = m.base ? m.base + point * channels : nullptr;
       float gain = m.gain;
       const auto add = [&](const float* filtered, float factor, const Weighting& w, Correlation& c, float* to) {
         add_message(sum, gain, filtered, factor, w, point, count, channels, to);
-        if (m.probe) c.add(tile.task, m.probe + point * channels, filtered, from_point(w.post, point), count);
+        if (m.probe) c.add(band.task, m.probe + point * channels, filtered, from_point(w.post, point), count);
         sum = to, gain = 1.f;
       };
       if (m.grid) add(convolved, 1.f, m.of_grid, of_grid, m.lattice ? partial : total);

@@ -91,6 +91,8 @@ class Correlation {
   Correlation(const Weighting& w, i64 channels, i64 tasks)
       : Correlation(w.correlation, w.mix_is_matrix, channels, tasks) {}
 
+  float* part(i64 task) { return size ? &parts[task * size] : nullptr; }
+
   void add(i64 task, const float* left, const float* right, const float* scale, i64 count) {
     if (!size) return;
     float* sums = &parts[task * size];

@@ -26,10 +26,10 @@ inline void pass_one_sided_message(const Message& m, int threads) {
   });
   std::optional<BlurredVertices> vertices;
   if (m.lattice) vertices.emplace(*m.lattice, to_lattice, nullptr, 1, m.transposed, threads);
-  Tiles(m.grid, m.batch, m.points, 1).for_each(to_grid, nullptr, threads, [&](const Tiles::Tile& tile) {
-    Scratch<float> sliced(tile.block);
-    const Planes scores(2, tile.block);
-    tile.for_blocks([&](i64 point, i64 count, const float* convolved) {
+  Bands(m.grid, m.batch, m.points, 1).for_each(to_grid, nullptr, threads, [&](const Bands::Band& band) {
+    Scratch<float> sliced(band.block);
+    const Planes scores(2, band.block);
+    band.for_blocks([&](i64 point, i64 count, const float* convolved) {
       const auto add = [&](const float* filtered, float factor, const float* post) {
         float* __restrict second = scores.plane(1);
         for (i64 i = 0; i < count; ++i) second[i] += factor * (post ? post[point + i] * filtered[i] : filtered[i]);

@@ -1,12 +1,14 @@
 // From the solver's rows to the layer's result. crflayers/ops/reference/labels.py documents each function.
 #pragma once
-#include "logits.h"
+#include "solved_rows.h"
 
 namespace crflayers {
 
 struct Outcome {
-  const float* rows;
+  Rows rows;
+  const float* normalizers;  // a survey's, if they hold for these very logits
   i64 are_scores, skip;
+  float temperature;  // of the scores
 };
 
 // The result at LANES points.
@@ -19,15 +21,15 @@ struct Posterior {
   const Ints real, broken;
   Floats top = {}, log_total;
 
-  INLINE Posterior(const Logits& logits, const Outcome& outcome, const Block& block, i64 p, Column in, Column solved)
-      : prior(in, block.next(logits, p)),
-        solved(solved),
+  INLINE Posterior(const Logits& logits, const Outcome& outcome, const Block& block, i64 p, Column in,
+                   const HeldColumns& held)
+      : prior(prior_of(logits, outcome, block, p, in, held)),
+        solved(held.values),
         are_scores(outcome.are_scores),
         skip(outcome.skip),
-        coldness(logits.rest_temperature > 0 ? 1.f / logits.rest_temperature : 1.f),
+        coldness(1.f / outcome.temperature),
         real(block.lanes(logits.mask, p, true)),
         broken(prior.undefined | block.lanes(logits.broken, p, false)) {
-    block.fetch(outcome.rows, solved.labels, true, block.count + p);
     if (are_scores) top = solved.maximum();
     log_total = are_scores ? solved.log_sum_exp(top) : solved[0] - solved[0];  // a NaN result reaches every label
   }
@@ -40,7 +42,7 @@ struct Posterior {
   }
 
   // Replaces the logits. For a label that was left out, the result is usually a linear function of its score.
-  INLINE void write(const i64* column_of, Ahead out) const {
+  INLINE void write(HeldColumns held, Ahead out) const {
     const bool is_linear = !(are_scores && skip) && !any(broken | ~real);
     const float slope = are_scores ? coldness : skip;
     const Floats offset = are_scores ? -top - log_total : (skip ? LOG_HALF : std::log(TINY)) + log_total;
@@ -48,13 +50,24 @@ struct Posterior {
       out.fetch(l);
       const Floats before = prior.log_prob(l),
                    linear = before == -INF ? before : larger(all(IMPOSSIBLE), before) * slope;
-      prior.logits.set(l, is_linear && column_of[l] < 0 ? linear + offset : log_prob(l, column_of[l]));
+      const i64 k = held.place_of(l);
+      prior.logits.set(l, is_linear && k < 0 ? linear + offset : log_prob(l, k));
     }
   }
 
   INLINE Floats log_solved(i64 k) const { return solved[k] - top - log_total; }
 
  private:
+  static INLINE Prior prior_of(const Logits& logits, const Outcome& outcome, const Block& block, i64 p, Column in,
+                               const HeldColumns& held) {
+    const Ahead next = block.next(logits, p);
+    if (!outcome.normalizers || any(~block.lanes(logits.mask, p, true))) return Prior(in, next);
+    const Floats best = load(outcome.normalizers + held.place_in_survey);
+    if (any(best != best)) return Prior(in, next);
+    for (i64 l = 0; l < in.labels; ++l) next.fetch(l);
+    return Prior(in, best, load(outcome.normalizers + held.place_in_survey + AREA));
+  }
+
   INLINE Floats refined(Floats score, i64 k) const {
     if (are_scores) {
       const Floats value = k < 0 ? score * coldness - top - log_total : log_solved(k);
@@ -71,15 +84,15 @@ struct Posterior {
 
 inline void scatter(const Logits& logits, const Outcome& outcome, bool labels_last, bool in_logs, int threads,
                     float* out) {
-  const LogitBlocks blocks(logits);
-  const std::vector<i64> column_of = logits.columns_of_labels();
+  const LogitBlocks blocks(logits, outcome.rows.line(logits));
   blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
-    const Planes rows(logits.columns(), blocks.capacity);
-    block.read(outcome.rows, true, rows);
+    const BlockOfRows rows(logits, outcome.rows, outcome.rows.values, block, blocks.capacity);
+    rows.read();
     for (i64 p = 0; p < block.count; p += LANES) {
       const Column in = planes.column(p);
-      const Posterior posterior(logits, outcome, block, p, in, rows.column(p));
-      posterior.write(column_of.data(), block.ahead(out, in.labels, labels_last, p));
+      const HeldColumns held = rows.at(p);
+      const Posterior posterior(logits, outcome, block, p, in, held);
+      posterior.write(held, block.ahead(out, in.labels, labels_last, p));
       for (i64 l = 0; !in_logs && l < in.labels; ++l) in.set(l, exp_negative(in[l]));
     }
     block.write(planes, labels_last, out);
@@ -87,19 +100,19 @@ inline void scatter(const Logits& logits, const Outcome& outcome, bool labels_la
 }
 
 inline void scatter_labels(const Logits& logits, const Outcome& outcome, int threads, i64* out) {
-  const LogitBlocks blocks(logits);
-  const std::vector<i64> column_of = logits.columns_of_labels();
+  const LogitBlocks blocks(logits, outcome.rows.line(logits));
   blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
-    const Planes rows(logits.columns(), blocks.capacity);
-    block.read(outcome.rows, true, rows);
+    const BlockOfRows rows(logits, outcome.rows, outcome.rows.values, block, blocks.capacity);
+    rows.read();
     for (i64 p = 0; p < block.count; p += LANES) {
-      const Posterior posterior(logits, outcome, block, p, planes.column(p), rows.column(p));
+      HeldColumns held = rows.at(p);
+      const Posterior posterior(logits, outcome, block, p, planes.column(p), held);
       Floats best = all(-INF);
       Ints label = {}, lost = {};
       const bool has_padding = any(~posterior.real);  // elsewhere, a label that was left out cannot win
       for (i64 i = 0; i < (has_padding ? logits.labels : logits.kept_count); ++i) {
         const i64 l = has_padding ? i : logits.kept[i];
-        const Floats value = posterior.log_prob(l, column_of[l]);
+        const Floats value = posterior.log_prob(l, held.place_of(l));
         label = value > best ? Ints{} + i32(l) : label;
         best = larger(value, best);
         lost |= value != value;
@@ -112,20 +125,21 @@ inline void scatter_labels(const Logits& logits, const Outcome& outcome, int thr
 
 inline void scatter_adjoint(const Logits& logits, const Outcome& outcome, const float* gradient, bool labels_last,
                             int threads, float* of_logits, float* of_rows) {
-  const LogitBlocks blocks(logits);
-  const std::vector<i64> column_of = logits.columns_of_labels();
+  const LogitBlocks blocks(logits, outcome.rows.line(logits));
   blocks.for_each(threads, [&](const Block& block, const Planes& planes) {
-    const Planes rows(logits.columns(), blocks.capacity), row_gradients(logits.columns(), blocks.capacity);
+    const BlockOfRows rows(logits, outcome.rows, outcome.rows.values, block, blocks.capacity);
+    const BlockOfRows row_gradients(logits, outcome.rows, of_rows, block, blocks.capacity);
     const Planes gradients(logits.labels, blocks.capacity);
-    block.read(outcome.rows, true, rows), block.read(gradient, labels_last, gradients);
+    rows.read(), block.read(gradient, labels_last, gradients);
     for (i64 p = 0; p < block.count; p += LANES) {
-      const Posterior at(logits, outcome, block, p, planes.column(p), rows.column(p));
-      const Column of_prior = gradients.column(p), of_solved = row_gradients.column(p);
+      HeldColumns held = rows.at(p);
+      const Posterior at(logits, outcome, block, p, planes.column(p), held);
+      const Column of_prior = gradients.column(p), of_solved = row_gradients.at(p).values;
       block.fetch(gradient, logits.labels, labels_last, block.count + p);
       block.fetch(of_logits, logits.labels, logits.labels_last, p);
       Floats sum = {};
       for (i64 l = 0; l < logits.labels; ++l) {
-        const i64 k = column_of[l];
+        const i64 k = held.place_of(l);
         const Floats given = at.prior.log_prob(l) == -INF ? Floats{} : of_prior[l];
         Floats to_prior = at.skip ? given : Floats{}, to_solved = {};
         if (k >= 0 && at.are_scores) {
@@ -147,7 +161,7 @@ inline void scatter_adjoint(const Logits& logits, const Outcome& outcome, const 
         of_solved.set(k, at.real ? of_solved[k] - exp_negative(at.log_solved(k)) * sum : Floats{});
       at.prior.adjoint(of_prior, at.real);
     }
-    block.write(gradients, logits.labels_last, of_logits), block.write(row_gradients, true, of_rows);
+    block.write(gradients, logits.labels_last, of_logits), row_gradients.write(of_rows);
   });
 }
 

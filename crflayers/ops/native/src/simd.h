@@ -112,6 +112,13 @@ INLINE Floats larger(Floats a, Floats b) {
   return a > b ? a : b;
 #endif
 }
+INLINE Floats smaller(Floats a, Floats b) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  return _mm256_min_ps(a, b);
+#else
+  return a < b ? a : b;
+#endif
+}
 INLINE i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
 INLINE i64 round_up(i64 a, i64 b) { return ceil_div(a, b) * b; }
 

@@ -144,9 +144,9 @@ class Planes {
   Scratch<float> memory;
 
   static void copy_plane(const float* from, i64 count, float* to) {
-    i64 p = 0;
-    for (; p + LANES <= count; p += LANES) store(to + p, load(from + p));
-    for (; p < count; ++p) to[p] = from[p];
+    const i64 whole = count / LANES * LANES;
+    for (i64 p = 0; p < whole; p += LANES) store(to + p, load(from + p));
+    for (i64 p = 0; p < count % LANES; ++p) to[whole + p] = from[whole + p];
   }
 };
 

@@ -2,6 +2,7 @@
 // were.
 #pragma once
 #include "gaussian.h"
+#include "spans.h"
 
 namespace crflayers {
 
@@ -30,14 +31,6 @@ template <class F> std::vector<i32> points_where(i64 points, i64 channels, int t
   std::vector<i32> all;
   for (const std::vector<i32>& part : parts) all.insert(all.end(), part.begin(), part.end());
   return all;
-}
-
-// to += factor * from.
-template <int W = LANES> INLINE void add_scaled(float* to, float factor, const float* from, i64 count) {
-  i64 i = 0;
-  for (; i + W <= count; i += W) store(to + i, load<W>(to + i) + factor * load<W>(from + i));
-  if constexpr (W > 1)
-    if (i < count) add_scaled<W / 2>(to + i, factor, from + i, count - i);
 }
 
 // Convolves a few rows of one line of a plane: across as they are added, from left to right, and then down.

@@ -7,10 +7,10 @@
 
 namespace crflayers {
 
-class Tiles {
+class Bands {
  public:
   // One task: some lines of a strip of one plane.
-  struct Tile {
+  struct Band {
     i64 task, first, width, top, bottom, left, right, block, channels;
     GaussianStrip* strip;
 
@@ -25,7 +25,7 @@ class Tiles {
   };
 
   // Without a grid, all the points are one line.
-  Tiles(const Grid* grid, i64 batch, i64 points, i64 channels)
+  Bands(const Grid* grid, i64 batch, i64 points, i64 channels)
       : grid(grid),
         batch(batch),
         points(points),
@@ -40,7 +40,7 @@ class Tiles {
 
   i64 tasks() const { return batch * points / (height * width) * strips * bands; }
 
-  // Calls body(tile). What is convolved is scale * values.
+  // Calls body(band). What is convolved is scale * values.
   template <class F> void for_each(const float* values, const float* scale, int threads, F&& body) const {
     const bool is_volume = grid && (grid->radius[0] > 0 || grid->taps[0][0] != 1.f);
     Scratch<float> deep(is_volume ? batch * points * channels : 0);
@@ -53,7 +53,7 @@ class Tiles {
         strip.emplace(*grid, values + first * channels, scale ? scale + first : nullptr, channels, top, left,
                       right - left);
       const i64 bottom = std::min(height, top + band_height);
-      body(Tile{task, first, width, top, bottom, left, right, block, channels, grid ? &*strip : nullptr});
+      body(Band{task, first, width, top, bottom, left, right, block, channels, grid ? &*strip : nullptr});
     });
   }
 

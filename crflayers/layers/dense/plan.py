@@ -1,0 +1,43 @@
+"""What a caller wants of an image, and what the solver is given for it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ...energies.dense import Coupling
+from ...energies.tiled import Tiles
+from ...ops.structures import Logits
+from .areas import Areas
+
+
+class Budget(NamedTuple):
+    """What leaving out labels may change under a softmax."""
+
+    mean: float  # the mean L1 distance of a pixel's probabilities
+    worst: float = math.inf  # any one probability
+
+
+class Call:
+    """What the caller wants of one image, and what the plans for its instances share.
+
+    Args:
+        labels_suffice: whether only the likeliest labels will be read.
+        repeats: whether the backward pass will run steps again.
+        line: the width of an image whose logits come flattened.
+    """
+
+    def __init__(
+        self, budget: Budget, labels_suffice: bool = False, repeats: bool = False, line: int | None = None
+    ) -> None:
+        self.budget, self.labels_suffice, self.repeats, self.line = budget, labels_suffice, repeats, line
+        self.filters: Any = None  # arranged for tiles
+
+
+class Plan(NamedTuple):
+    """What the solver is given."""
+
+    logits: Logits  # with the labels that take part
+    couplings: Sequence[Coupling]  # between those
+    areas: Areas | None = None
+    tiles: Tiles | None = None  # if the rows are not whole
+    history: Any = None  # through which each message on whole rows follows from the last

@@ -1,0 +1,105 @@
+"""Decides whether an image's rows are kept on tiles, each with only the labels that are alive in it.
+
+Every step then gives a tile the labels that its messages can bring near the best, under any compatibility. Under a
+projection the others stay at exactly zero. Under a softmax they have a mass δ, whose messages would move about
+W·δ/2λ of a pixel's probability.
+"""
+
+import math
+from typing import Any
+
+import torch
+
+from ...energies.tiled import Tiles
+from ...ops import backends
+from ...ops.attention import Attention
+from ...ops.filters import Filter
+from ...ops.operator import Operator
+from ...ops.structures import Grid
+from ...solvers.base import Shortcuts
+from .plan import Call, Plan
+
+_ROUNDING_DEPTH = 15.0  # a probability below e^-15 is lost in the rounding of the others
+_SAMPLED_POINTS = 400
+
+
+def _takes(tiling: Any, plan: Plan) -> bool:
+    """Tiles take fixed filters whose scales are not negative, and one attention on a grid no finer than the image."""
+
+    def suits(operator: Operator) -> bool:
+        if type(operator) is Attention:
+            return tiling.is_grid and all(map(int.__le__, operator.patches.grid, plan.logits.size))
+        if type(operator) is not Filter or operator.row_sum() is None:
+            return False
+        fits = not isinstance(operator.kernel, Grid) or (1, 1, *operator.kernel.shape)[-3:] == tiling.size
+        return fits and not (torch.is_grad_enabled() and operator.requires_grad())
+
+    operators = [operator for operator, _ in plan.couplings]
+    takes_areas = plan.areas is None or (tiling.is_grid and not plan.areas.needs_whole_rows)
+    is_single = sum(type(operator) is Attention for operator in operators) <= 1
+    return tiling.is_filled and takes_areas and is_single and all(map(suits, operators))
+
+
+def _spreads(plan: Plan) -> list[float]:
+    """For each coupling, the most by which its mix can move one label's score against another's."""
+    extremes = [mix.detach().aminmax() for _, mix in plan.couplings]
+    return [max(high.item(), 0) - min(low.item(), 0) for low, high in extremes]
+
+
+def _gap(plan: Plan, allowed: Shortcuts, budget: float, spread: float) -> float:
+    """How far below the best score, over the temperature, a label may be left out."""
+    if allowed.are_exact or plan.areas is not None:
+        return 1.0 if allowed.are_exact else _ROUNDING_DEPTH
+    mass = 2 * budget / max(spread / allowed.temperature.item(), 2)
+    return -math.log(max(mass, math.exp(-_ROUNDING_DEPTH)))
+
+
+def _do_tiles_pay(plan: Plan, allowed: Shortcuts, call: Call, is_recorded: bool) -> bool:
+    """Estimates both costs from a sample of the logits, in columns of whole rows. No result depends on it."""
+    values, temperature, spread = plan.logits.values.detach()[0], allowed.temperature.item(), sum(_spreads(plan))
+    stride = max(round((values[0].numel() / _SAMPLED_POINTS) ** (1 / (values.dim() - 1))), 1)
+    sample = values[(slice(None), *[slice(None, None, stride)] * (values.dim() - 1))].flatten(1).contiguous()
+    leads = sample - sample.amax(0)
+    if all(mix.dim() == 1 for _, mix in plan.couplings):
+        leads = leads[leads.amax(1) >= (0 if plan.areas else -temperature * (2.5 if allowed.are_exact else 5))]
+    whole = len(leads) + plan.logits.is_upsampled * len(values) / 10
+    if allowed.are_exact:
+        depth, per_plane = temperature + spread / 2, 2.0
+    else:
+        depth, per_plane = temperature * (_gap(plan, allowed, call.budget.mean, spread) + 3) - spread / 4, 6.0
+    for operator, _ in plan.couplings:
+        if isinstance(operator, Filter) and isinstance(operator.kernel, Grid):
+            *deep, _, across = operator.kernel.radii.tolist()  # a tile's window grows with them
+            per_plane *= max(1, (16 + across) / 28) * (1 + sum(deep) / 4)
+    follows_changes = not is_recorded and all(isinstance(operator, Filter) for operator, _ in plan.couplings)
+    return per_plane * (leads > -depth).sum().item() / leads.shape[1] + (4 if follows_changes else -1) <= whole
+
+
+def survey_for_tiles(plan: Plan, allowed: Shortcuts, call: Call, is_recorded: bool) -> Any:
+    """None if the rows stay whole, as they also do where a dispatch mode or a subclass of Tensor should see them."""
+    native, *others = map(backends.native_for, (plan.logits.values, *(mix for _, mix in plan.couplings)))
+    if native is None or not all(others) or torch._C._len_torch_dispatch_stack():
+        return None
+    tiling = native.Tiling(plan.logits, call.line)
+    if not _takes(tiling, plan) or not math.isfinite(sum(_spreads(plan)) + allowed.temperature.item()):
+        return None
+    pays = _do_tiles_pay(plan, allowed, call, is_recorded)
+    return native.Survey(plan.logits, tiling, not allowed.are_exact) if pays else None
+
+
+def tiles_of(plan: Plan, allowed: Shortcuts, call: Call, survey: Any, budget: float) -> Tiles | None:
+    """None if a filter's rows have no finite sum."""
+    native: Any = backends.native_for(plan.logits.values)
+    filters = [operator for operator, _ in plan.couplings if isinstance(operator, Filter)]
+    call.filters = call.filters or native.TileFilters(survey.tiling, filters)
+    of_filters, spreads = iter(call.filters.row_sums), _spreads(plan)
+    row_sums = [next(of_filters) if isinstance(operator, Filter) else 1 for operator, _ in plan.couplings]
+    lift = sum(map(math.prod, zip(row_sums, spreads, strict=True)))
+    if not math.isfinite(lift):
+        return None
+    gap = _gap(plan, allowed, budget, sum(spreads))
+    if plan.areas is not None or not (allowed.are_exact or call.labels_suffice):
+        return Tiles(native, survey, call.filters, math.inf, gap, call.labels_suffice)
+    widest = gap if allowed.are_exact else gap + math.log(2 * plan.logits.rows_shape()[2])
+    depth = max(_ROUNDING_DEPTH, lift + allowed.temperature.item() * widest)
+    return Tiles(native, survey, call.filters, depth, gap, call.labels_suffice)

@@ -1,0 +1,115 @@
+// One call's filters on tiles, and how their results are mixed between labels.
+#pragma once
+#include "tile_grid.h"
+#include "tile_vertices.h"
+
+namespace crflayers {
+
+// post * K(pre * values), for a lattice or a grid. Neither scale is negative.
+struct FilterParts {
+  const Lattice* lattice;
+  const Grid* grid;
+  const float *pre, *post;
+};
+
+struct TileFilter {
+  std::optional<TiledLattice> lattice;
+  std::optional<TiledGrid> grid;
+  std::vector<Range> row_sums;  // of each tile's real points
+};
+
+struct Mix {
+  const float* values;
+  i64 is_matrix;
+  float* correlation;  // receives its gradient
+};
+
+// A filter that has been applied to rows, as far as that cannot be left to each tile.
+class Filtered {
+ public:
+  Filtered(const TileFilter& of, const TileRows& x, i64 labels, const LabelSets& wanted, bool transposed, int threads)
+      : of(of), x(x), labels(labels), transposed(transposed) {
+    if (of.lattice) vertices.emplace(*of.lattice, x, labels, wanted, transposed, threads);
+  }
+
+  struct Work {
+    std::optional<LabelSets> heard;
+    std::vector<i32> list;
+  };
+
+  // The labels that reach a tile, and that the mix passes on to the targets.
+  Labels heard_at(const Tile& tile, Labels targets, bool is_matrix, Work& work) const {
+    if (!work.heard) work.heard.emplace(1, labels);
+    work.heard->clear(0), work.list.clear();
+    vertices ? vertices->add_heard(tile, *work.heard) : of.grid->add_heard(x, tile, *work.heard);
+    if (is_matrix) work.heard->append_to(0, work.list);
+    for (i64 k = 0; !is_matrix && k < targets.count; ++k)
+      if (work.heard->holds(0, targets[k])) work.list.push_back(targets[k]);
+    return work.list;
+  }
+
+  // Calls use(the target's place, the entry of the mix, a filtered plane) for each term of the tile's message.
+  template <class Use> void for_terms(const Tile& tile, Labels targets, bool is_matrix, Work& work, Use&& use) const {
+    const Labels heard = heard_at(tile, targets, is_matrix, work);
+    if (!heard.count) return;
+    Scratch<float> planes(heard.count * AREA);
+    vertices ? vertices->filter(tile, heard, planes) : of.grid->filter(x, transposed, tile, heard, planes);
+    for (i64 h = 0; h < heard.count; ++h) {
+      if (!is_matrix) use(targets.find(heard[h]), heard[h], planes + h * AREA);
+      for (i64 k = 0; is_matrix && k < targets.count; ++k) use(k, entry(targets[k], heard[h]), planes + h * AREA);
+    }
+  }
+
+  i64 entry(i64 target, i64 heard) const { return transposed ? target * labels + heard : heard * labels + target; }
+
+  std::optional<TileVertices> vertices;
+
+ private:
+  const TileFilter& of;
+  const TileRows x;
+  const i64 labels;
+  const bool transposed;
+};
+
+class TileFilters {
+ public:
+  const Tiling tiling;
+  std::deque<TileFilter> filters;
+
+  // Writes each filter's greatest row sum, or infinity if it has none.
+  TileFilters(const Tiling& tiling, const FilterParts* parts, i64 count, int threads, float* greatest)
+      : tiling(tiling) {
+    const i64 tiles = tiling.count();
+    Scratch<float> index(TileRows::index_size(tiles, tiles));  // no filter reads the plane of a tile that is certain
+    const TileRows ones = TileRows::with_room(std::vector<i32>(tiles, 1), false, [&](i64) -> float* { return index; });
+    LabelSets wanted(tiles, 1);
+    for (i64 t = 0; t < tiles; ++t)
+      ones.counts[t] = 1, ones.labels[t] = 0, ones.ranges[t] = {1.f, 1.f}, wanted.add(t, 0);
+    for (i64 f = 0; f < count; ++f) {
+      TileFilter& filter = filters.emplace_back();
+      if (parts[f].lattice)
+        filter.lattice.emplace(*parts[f].lattice, tiling, parts[f].pre, parts[f].post, threads);
+      else
+        filter.grid.emplace(*parts[f].grid, tiling, parts[f].pre, parts[f].post, threads);
+      filter.row_sums.resize(tiles);
+      const Filtered sums(filter, ones, 1, wanted, false, threads);
+      tiling.for_each<Filtered::Work>(threads, [&](const Tile& tile, Filtered::Work& work) {
+        if (filter.lattice) sums.vertices->write_shares(tile);
+        const Range loose = filter.grid ? filter.grid->bound_row_sums(tile) : Range{};
+        if (loose.high < 1.5f * loose.low) return void(filter.row_sums[tile.index] = loose);
+        sums.for_terms(tile, ones.labels_of(0), false, work, [&](i64, i64, const float* plane) {
+          float real[AREA];
+          tiling.read_real(tile, real);
+          const Range range = range_of(plane, real);
+          const bool is_finite = std::isfinite(plane_product(plane, real, AREA));
+          filter.row_sums[tile.index] = {range.low < INF ? range.low : 0.f,
+                                         is_finite ? std::max(range.high, 0.f) : INF};
+        });
+      });
+      greatest[f] = 0;
+      for (const Range& range : filter.row_sums) greatest[f] = std::max(greatest[f], range.high);
+    }
+  }
+};
+
+}  // namespace crflayers
