@@ -102,7 +102,9 @@ def apply_filters(
     for index in range(passes):
         parts: list = []
         for kind in (lattices, grids):
-            kernel, weighting = kind[index] if index < len(kind) else (None, Weighting())
+            kernel, weighting = (
+                (kind[index].kernel, kind[index].weighting) if index < len(kind) else (None, Weighting())
+            )
             parts += [kernel, weighting.adjoint() if transposed else weighting]
         last = activation if index == passes - 1 else IDENTITY
         m = Message(values, base, gain, parts[0], parts[1], parts[2], parts[3], transposed, last)

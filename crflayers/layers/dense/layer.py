@@ -278,7 +278,7 @@ class DenseCRF(Module):
             guides, logits = guide.split(images), [one.split(images) for one in several]
             own_areas = [[None] * len(guides) if a is None else [*a.split(len(guide.like), images)] for a in areas]
 
-        def results_of(part: int) -> list[Tensor]:
+        def results_of(part: int) -> list:  # torch 2.6 cannot compile a subscript here
             couplings, call = self._couplings(guides[part]), Call(BUDGET, labels_suffice, self.recompute)
             plans = [Plan(a[part], couplings, b[part]) for a, b in zip(logits, own_areas, strict=True)]
             return [finish(self._solve(plan, guides[part], call)) for plan in plans]

@@ -55,7 +55,7 @@ def _gap(plan: Plan, allowed: Shortcuts, budget: float, spread: float) -> float:
 
 
 def _do_tiles_pay(plan: Plan, allowed: Shortcuts, call: Call, is_recorded: bool) -> bool:
-    """Estimates both costs from a sample of the logits, in columns of whole rows. No result depends on it."""
+    """Estimates both costs from a sample of the logits, in columns of whole rows. Only the speed depends on it."""
     values, temperature, spread = plan.logits.values.detach()[0], allowed.temperature.item(), sum(_spreads(plan))
     stride = max(round((values[0].numel() / _SAMPLED_POINTS) ** (1 / (values.dim() - 1))), 1)
     sample = values[(slice(None), *[slice(None, None, stride)] * (values.dim() - 1))].flatten(1).contiguous()
@@ -72,7 +72,7 @@ def _do_tiles_pay(plan: Plan, allowed: Shortcuts, call: Call, is_recorded: bool)
             *deep, _, across = operator.kernel.radii.tolist()  # a tile's window grows with them
             per_plane *= max(1, (16 + across) / 28) * (1 + sum(deep) / 4)
     follows_changes = not is_recorded and all(isinstance(operator, Filter) for operator, _ in plan.couplings)
-    return per_plane * (leads > -depth).sum().item() / leads.shape[1] + (4 if follows_changes else -1) <= whole
+    return per_plane * (leads > -depth).sum().item() / leads.shape[1] + 6 * follows_changes <= whole
 
 
 def survey_for_tiles(plan: Plan, allowed: Shortcuts, call: Call, is_recorded: bool) -> Any:

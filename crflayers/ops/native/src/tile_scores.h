@@ -104,10 +104,9 @@ class TileScores {
     Filtered::Work filtering;
     std::vector<Range> values;
     std::vector<i32> seen, heard, targets;
-    std::vector<float> leads;
   };
 
-  static constexpr float FAINT = 0.01f;
+  static constexpr float FAINT = 0.01f;  // a message that moves a log-probability by less
   const TileStep& step;
   const Tiling& tiling;
   const std::deque<TileFilter>& filters;
@@ -153,11 +152,12 @@ class TileScores {
         all = {std::min(all.low, own.low), std::max(all.high, own.high)};
       }
     });
+    // Most logarithms are far below zero, where a bound without the exponential is tight enough.
     const Range sums = filter.row_sums[tile.index];
     for (const i32 label : work.heard) {
       Range& range = work.values[label];
       if (x.in_logs)
-        range = {range.low > -4.f ? std::exp(range.low) : 0.f, range.high < -4.f ? 0.0184f : std::exp(range.high)};
+        range = {range.low > -4.f ? std::exp(range.low) : 0.f, range.high < -4.f ? 0.02f : std::exp(range.high)};
       range = {work.seen[label] == neighbours ? range.low * sums.low : 0.f, range.high * sums.high};
     }
   }
