@@ -44,7 +44,8 @@ def at_default(logits: Tensor, image: Tensor, *_: Tensor) -> Contenders:
 
 
 def beside_pydensecrf(samples: list[Sample]) -> None:
-    for preset, contenders in {"readme": at_readme, "default": at_default}.items():
+    by_preset: dict[str, Callable[..., Contenders]] = {"readme": at_readme, "default": at_default}
+    for preset, contenders in by_preset.items():
         times = mean_times(contenders, samples)
         print_table(
             [preset, "ms", "ratio"],
