@@ -1,6 +1,6 @@
 """The `native` back end: C++ kernels for float32 on the CPU. Importing it fails if they were not compiled.
 
-Each function has a twin of the same name in `reference`, which documents it.
+Each function has a twin of the same name in `reference`, which documents it. Rows on tiles have none.
 """
 
 import ctypes
