@@ -239,6 +239,7 @@ def test_tiles_are_chosen_where_labels_are_sparse(monkeypatch):
     monkeypatch.setattr(native, "take_step", lambda *arguments: steps.append(0) or take_step(*arguments))
     logits, image = regions(40, (96, 128), 20.0, 40)
     DenseCRF(40)(torch.randn_like(logits), image)
+    DenseCRF(40)(20 * torch.randn_like(logits), image)  # sparse at each pixel, but not in a tile
     assert not steps
     DenseCRF(40)(logits, image)
     assert len(steps) == 5

@@ -9,18 +9,19 @@ import math
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ...energies.tiled import Tiles
 from ...ops import backends
 from ...ops.attention import Attention
 from ...ops.filters import Filter
 from ...ops.operator import Operator
-from ...ops.structures import Grid
+from ...ops.structures import Grid, Logits
 from ...solvers.base import Shortcuts
 from .plan import Call, Plan
 
 _ROUNDING_DEPTH = 15.0  # a probability below e^-15 is lost in the rounding of the others
-_SAMPLED_POINTS = 400
+_SAMPLED_TILES = 127
 
 
 def _takes(tiling: Any, plan: Plan) -> bool:
@@ -54,25 +55,35 @@ def _gap(plan: Plan, allowed: Shortcuts, budget: float, spread: float) -> float:
     return -math.log(max(mass, math.exp(-_ROUNDING_DEPTH)))
 
 
+def _sampled_leads(logits: Logits, line: int | None) -> Tensor:
+    """(C,tiles): each label's greatest lead over the best, at nine points of each of some tiles."""
+    values, scale = logits.values.detach()[0].flatten(1), logits.values.shape[-1] / logits.size[-1]
+    width, steps = (
+        logits.values.shape[-1] if len(logits.size) > 1 else line or 16,
+        [round(7 * k * scale) for k in range(3)],
+    )
+    offsets = torch.tensor([down * width + across for down in steps for across in steps], device=values.device)
+    places = offsets[:, None] + torch.arange(_SAMPLED_TILES, device=values.device) * values.shape[1] // _SAMPLED_TILES
+    sample = values.index_select(1, places.flatten() % values.shape[1])
+    return (sample - sample.amax(0)).unflatten(1, places.shape).amax(1)
+
+
 def _do_tiles_pay(plan: Plan, allowed: Shortcuts, call: Call, is_recorded: bool) -> bool:
-    """Estimates both costs from a sample of the logits, in columns of whole rows. Only the speed depends on it."""
-    values, temperature, spread = plan.logits.values.detach()[0], allowed.temperature.item(), sum(_spreads(plan))
-    stride = max(round((values[0].numel() / _SAMPLED_POINTS) ** (1 / (values.dim() - 1))), 1)
-    sample = values[(slice(None), *[slice(None, None, stride)] * (values.dim() - 1))].flatten(1).contiguous()
-    leads = sample - sample.amax(0)
+    """Estimates both costs in columns of whole rows, with measured factors. Only the speed depends on it."""
+    leads, temperature, spread = _sampled_leads(plan.logits, call.line), allowed.temperature.item(), sum(_spreads(plan))
+    whole = plan.logits.is_upsampled * len(leads) / 10
     if all(mix.dim() == 1 for _, mix in plan.couplings):
         leads = leads[leads.amax(1) >= (0 if plan.areas else -temperature * (2.5 if allowed.are_exact else 5))]
-    whole = len(leads) + plan.logits.is_upsampled * len(values) / 10
     if allowed.are_exact:
-        depth, per_plane = temperature + spread / 2, 2.0
+        depth, per_plane = temperature + spread / 2, 1.8
     else:
-        depth, per_plane = temperature * (_gap(plan, allowed, call.budget.mean, spread) + 3) - spread / 4, 6.0
-    for operator, _ in plan.couplings:
-        if isinstance(operator, Filter) and isinstance(operator.kernel, Grid):
-            *deep, _, across = operator.kernel.radii.tolist()  # a tile's window grows with them
-            per_plane *= max(1, (16 + across) / 28) * (1 + sum(deep) / 4)
-    follows_changes = not is_recorded and all(isinstance(operator, Filter) for operator, _ in plan.couplings)
-    return per_plane * (leads > -depth).sum().item() / leads.shape[1] + 6 * follows_changes <= whole
+        depth, per_plane = temperature * (_gap(plan, allowed, call.budget.mean, spread) + 3) - spread / 4, 5.0
+    filters = [operator for operator, _ in plan.couplings if isinstance(operator, Filter)]
+    for *deep, _, across in (one.kernel.radii.tolist() for one in filters if isinstance(one.kernel, Grid)):
+        per_plane *= max(1, (16 + across) / 28) * (1 + sum(deep) / 2)  # a tile's window grows with the radii
+    whole += len(leads) * (0.2 + 0.4 * len(plan.couplings))
+    follows_changes = not is_recorded and len(filters) == len(plan.couplings)
+    return per_plane * (leads > -depth).sum().item() / _SAMPLED_TILES + 5 * follows_changes <= whole
 
 
 def survey_for_tiles(plan: Plan, allowed: Shortcuts, call: Call, is_recorded: bool) -> Any:
