@@ -56,7 +56,7 @@ def _gap(plan: Plan, allowed: Shortcuts, budget: float, spread: float) -> float:
 
 
 def _sampled_leads(logits: Logits, line: int | None) -> Tensor:
-    """(C,tiles): each label's greatest lead over the best, at nine points of each of some tiles."""
+    """(C,9,tiles): each label's lead over the best, at nine points of each of some tiles."""
     values, scale = logits.values.detach()[0].flatten(1), logits.values.shape[-1] / logits.size[-1]
     width, steps = (
         logits.values.shape[-1] if len(logits.size) > 1 else line or 16,
@@ -65,7 +65,7 @@ def _sampled_leads(logits: Logits, line: int | None) -> Tensor:
     offsets = torch.tensor([down * width + across for down in steps for across in steps], device=values.device)
     places = offsets[:, None] + torch.arange(_SAMPLED_TILES, device=values.device) * values.shape[1] // _SAMPLED_TILES
     sample = values.index_select(1, places.flatten() % values.shape[1])
-    return (sample - sample.amax(0)).unflatten(1, places.shape).amax(1)
+    return (sample - sample.amax(0)).unflatten(1, places.shape)
 
 
 def _do_tiles_pay(plan: Plan, allowed: Shortcuts, call: Call, is_recorded: bool) -> bool:
@@ -73,7 +73,7 @@ def _do_tiles_pay(plan: Plan, allowed: Shortcuts, call: Call, is_recorded: bool)
     leads, temperature, spread = _sampled_leads(plan.logits, call.line), allowed.temperature.item(), sum(_spreads(plan))
     whole = plan.logits.is_upsampled * len(leads) / 10
     if all(mix.dim() == 1 for _, mix in plan.couplings):
-        leads = leads[leads.amax(1) >= (0 if plan.areas else -temperature * (2.5 if allowed.are_exact else 5))]
+        leads = leads[leads.amax((1, 2)) >= (0 if plan.areas else -temperature * (2.5 if allowed.are_exact else 5))]
     if allowed.are_exact:
         depth, per_plane = temperature + spread / 2, 1.8
     else:
@@ -83,7 +83,10 @@ def _do_tiles_pay(plan: Plan, allowed: Shortcuts, call: Call, is_recorded: bool)
         per_plane *= max(1, (16 + across) / 28) * (1 + sum(deep) / 2)  # a tile's window grows with the radii
     whole += len(leads) * (0.2 + 0.4 * len(plan.couplings))
     follows_changes = not is_recorded and len(filters) == len(plan.couplings)
-    return per_plane * (leads > -depth).sum().item() / _SAMPLED_TILES + 5 * follows_changes <= whole
+    is_near = leads > -depth
+    planes, at_a_point = is_near.any(1).sum().item(), is_near.sum().item() / 9
+    planes *= max(1, planes / (2.5 * at_a_point + 1))  # where the nine disagree, the other points hold yet more labels
+    return per_plane * planes / _SAMPLED_TILES + 5 * follows_changes <= whole
 
 
 def survey_for_tiles(plan: Plan, allowed: Shortcuts, call: Call, is_recorded: bool) -> Any:
