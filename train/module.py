@@ -48,7 +48,7 @@ class Segmenter(LightningModule):
         self.overflows, self.validated_step = 0, -1
 
     def _crf_waits(self) -> bool:
-        return self.crf is not None and self.current_epoch < self.config["crf_from_epoch"]
+        return self.current_epoch < self.config["crf_from_epoch"]
 
     def _scores_and_features(
         self, batch: Item, mask: Tensor | None, is_training: bool = False

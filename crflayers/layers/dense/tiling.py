@@ -55,22 +55,20 @@ def _gap(plan: Plan, allowed: Shortcuts, budget: float, spread: float) -> float:
     return -math.log(max(mass, math.exp(-_ROUNDING_DEPTH)))
 
 
-def _sampled_leads(logits: Logits, line: int | None) -> Tensor:
+def _sampled_leads(logits: Logits, line: int) -> Tensor:
     """(C,9,tiles): each label's lead over the best, at nine points of each of some tiles."""
     values, scale = logits.values.detach()[0].flatten(1), logits.values.shape[-1] / logits.size[-1]
-    width, steps = (
-        logits.values.shape[-1] if len(logits.size) > 1 else line or 16,
-        [round(7 * k * scale) for k in range(3)],
-    )
+    width = logits.values.shape[-1] if len(logits.size) > 1 else line
+    steps = [round(7 * k * scale) for k in range(3)]
     offsets = torch.tensor([down * width + across for down in steps for across in steps], device=values.device)
     places = offsets[:, None] + torch.arange(_SAMPLED_TILES, device=values.device) * values.shape[1] // _SAMPLED_TILES
     sample = values.index_select(1, places.flatten() % values.shape[1])
     return (sample - sample.amax(0)).unflatten(1, places.shape)
 
 
-def _do_tiles_pay(plan: Plan, allowed: Shortcuts, call: Call, is_recorded: bool) -> bool:
+def _do_tiles_pay(plan: Plan, allowed: Shortcuts, call: Call, is_recorded: bool, line: int, spread: float) -> bool:
     """Estimates both costs in columns of whole rows, with measured factors. Only the speed depends on it."""
-    leads, temperature, spread = _sampled_leads(plan.logits, call.line), allowed.temperature.item(), sum(_spreads(plan))
+    leads, temperature = _sampled_leads(plan.logits, line), allowed.temperature.item()
     whole = plan.logits.is_upsampled * len(leads) / 10
     if all(mix.dim() == 1 for _, mix in plan.couplings):
         leads = leads[leads.amax((1, 2)) >= (0 if plan.areas else -temperature * (2.5 if allowed.are_exact else 5))]
@@ -94,10 +92,10 @@ def survey_for_tiles(plan: Plan, allowed: Shortcuts, call: Call, is_recorded: bo
     native, *others = map(backends.native_for, (plan.logits.values, *(mix for _, mix in plan.couplings)))
     if native is None or not all(others) or torch._C._len_torch_dispatch_stack():
         return None
-    tiling = native.Tiling(plan.logits, call.line)
-    if not _takes(tiling, plan) or not math.isfinite(sum(_spreads(plan)) + allowed.temperature.item()):
+    tiling, spread = native.Tiling(plan.logits, call.line), sum(_spreads(plan))
+    if not _takes(tiling, plan) or not math.isfinite(spread + allowed.temperature.item()):
         return None
-    pays = _do_tiles_pay(plan, allowed, call, is_recorded)
+    pays = _do_tiles_pay(plan, allowed, call, is_recorded, tiling.size[-1], spread)
     return native.Survey(plan.logits, tiling, not allowed.are_exact) if pays else None
 
 

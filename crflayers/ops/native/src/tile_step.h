@@ -43,7 +43,7 @@ class TileSums {
  public:
   TileSums(const Tiling& tiling, i64 labels) : tiling(tiling), labels(labels), size((labels + 1) * labels) {}
 
-  // Calls body(tile, sums), which adds the sums of the tile's own labels if it has several and returns true.
+  // Calls body(tile, sums), which adds the same for the tile's own labels.
   template <class F> void add_up(const TileRows& rows, int threads, double* out, F&& body) const {
     const i64 tasks = std::clamp<i64>(std::min((1 << 20) / size, tiling.count() / 32), 2, 64);
     std::vector<double> parts(tasks * size);

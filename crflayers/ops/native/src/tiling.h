@@ -114,9 +114,6 @@ class LabelSets {
 
   void add(i64 set, i32 label) { bits[set * words + label / 64] |= u64(1) << label % 64; }
   bool holds(i64 set, i32 label) const { return bits[set * words + label / 64] >> label % 64 & 1; }
-  bool is_empty(i64 set) const {
-    return std::none_of(&bits[set * words], &bits[set * words] + words, [](u64 word) { return word; });
-  }
   void clear(i64 set) { std::fill_n(&bits[set * words], words, 0); }
   void unite(i64 set, const LabelSets& others, i64 other) {
     for (i64 w = 0; w < words; ++w) bits[set * words + w] |= others.bits[other * words + w];
