@@ -1,12 +1,14 @@
 """The `crflayers` command. Each subcommand is a module with `run`, imported only when it is called."""
 
 import argparse
+import gc
 import importlib
 import os
 import re
 import sys
 import warnings
 from collections.abc import Sequence
+from types import ModuleType
 from typing import NoReturn
 
 from .. import __version__
@@ -44,10 +46,22 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(arguments: list[str]) -> int:
+def _load(command: str, owns_process: bool) -> ModuleType:
+    """Searching torch's modules for garbage, while they load and again at the exit, takes a third of a short run."""
+    if not owns_process:
+        return importlib.import_module(f".{command}", __name__)
+    gc.disable()
+    try:
+        return _load(command, False)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _run(arguments: list[str], owns_process: bool) -> int:
     if not arguments or arguments[0] not in _HYDRA_COMMANDS:
         parsed = _parser().parse_args(arguments)
-        return importlib.import_module(f".{parsed.command}", __name__).run(parsed)
+        return _load(parsed.command, owns_process).run(parsed)
     try:
         from crflayers.train.commands import run
     except ModuleNotFoundError as error:
@@ -57,11 +71,11 @@ def _run(arguments: list[str]) -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """A user's mistake gets one line and status 1. CRFLAYERS_DEBUG=1 shows the traceback instead."""
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    owns_process, arguments = arguments is None, list(sys.argv[1:] if arguments is None else arguments)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-            return _run(arguments)
+            return _run(arguments, owns_process)
     except (ValueError, OSError, MemoryError, FloatingPointError, RuntimeError) as error:
         is_fault = isinstance(error, RuntimeError) and not any(
             s in str(error) for s in ("allocate memory", "out of memory")

@@ -17,7 +17,7 @@ from .axes import Fit, Stored, View, classes_first, fit, is_proportional
 from .geometry import canvas_of
 from .meaning import meaning_of
 from .options import UNKNOWN, Options, check_classes
-from .resampling import Resampling, Window, inside, to_tensor
+from .resampling import LOWEST_SCORE, Resampling, Window, inside, to_tensor
 
 _FAINTEST = 1 / 32  # of the background's score; a map is never less sure than this that its class is absent
 _NO_MAP = -1e4
@@ -33,6 +33,10 @@ def _size_doubt(size: tuple[int, ...], shape: tuple[int, ...]) -> str | None:
         "a prediction has another aspect ratio than its image, and is stretched over it; "
         f"that is wrong if the network's input was {cause}"
     )
+
+
+def _with_background(logits: Tensor) -> Tensor:
+    return torch.cat([torch.zeros_like(logits), logits]) if len(logits) == 1 else logits
 
 
 class Prediction:
@@ -174,11 +178,18 @@ class Prediction:
         values = self.resampling.linear(lambda source: to_tensor(meaning.values[(slice(None), *source)]), window)
         is_binary = len(values) == 1 and self.instances is None
         if meaning.kind == "logits":
-            return torch.cat([torch.zeros_like(values), values]) if is_binary else values
+            return _with_background(values) if is_binary else values
         values = values.div_(meaning.scale).clamp_(0, 1)
         if self.instances is not None:
             return values.logit_().clamp_(-1e4, 1e4)
         return (torch.cat([1 - values, values]) if is_binary else values).log_()
+
+    def coarse_logits(self) -> Tensor | None:
+        """(1,channels,*size), if bilinear upsampling is all that `logits` would do to them."""
+        meaning, resampling = self.meaning, self.resampling
+        if self.kind != "logits" or meaning.missing is not None or not resampling.is_upsampling:
+            return None
+        return _with_background(to_tensor(meaning.values).clamp_(min=LOWEST_SCORE))[None]
 
     def logits(self, window: Window | None = None) -> Tensor:
         """(1,channels,*window). Those of instances are log-odds."""

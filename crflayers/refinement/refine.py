@@ -1,5 +1,6 @@
 """Refines one image or volume, in tiles if it is large."""
 
+import copy
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -13,8 +14,10 @@ from ..io.palettes import read_palette
 from ..layers.dense.areas import Areas, own_areas
 from ..layers.dense.image_range import ImageRange
 from ..layers.dense.layer import DenseCRF
+from ..layers.dense.path import likeliest_labels
 from ..ops.attention import window_of
 from ..ops.forks import leave_lost_threads
+from ..ops.structures import Logits
 from .cases import Case, load_case
 from .features import features_of
 from .layers import CRFSpec, Layers
@@ -129,14 +132,21 @@ def refine_case(
     areas = own_areas(rule, crf.kernels) if crf.keep_areas else None
     if areas is not None and len(tiles) > 1:
         areas = across_tiles(areas, tiles, read, solve, crf.temperature, instances is not None, progress)
+    coarse = prediction.coarse_logits() if len(tiles) == 1 else None
+    if coarse is not None:  # the layer then never makes all classes at full size
+        crf = copy.copy(crf)
+        crf.upsample = "bilinear"
     tally = AreaTally(prediction)
     for core, window in progress(tiles):
-        logits = read(window)
+        logits = read(window) if coarse is None else coarse.to(device)
         best, shares = solve(logits, window, areas)
         inner: Any = (..., *inside(core, window))
         if best.min() < 0:
             raise ValueError("the CRF's result is NaN; the logits or the image may hold values beyond 10³⁰")
-        first = _best_channels(logits[0][inner], instances is not None)
+        if coarse is None:
+            first = _best_channels(logits[0][inner], instances is not None)
+        else:
+            first = likeliest_labels(Logits(logits, shape))[0].cpu().numpy()
         labels[(..., *core)], before[(..., *core)] = columns.take(best[inner]), columns.take(first)
         tally.add(logits[0][inner], first, best[inner])
         if result.probabilities is not None and shares is not None:

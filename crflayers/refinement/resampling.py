@@ -1,5 +1,6 @@
 """A window of an array, as if the whole had been brought to the image's size."""
 
+import operator
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 Window = tuple[slice, ...]
+LOWEST_SCORE = -1e4  # -inf cannot be interpolated
 
 
 def to_tensor(array: np.ndarray, dtype: type = np.float32) -> Tensor:
@@ -29,6 +31,7 @@ class Resampling:
     def __init__(self, size: Sequence[int], shape: Sequence[int], canvas: Sequence[int] | None = None) -> None:
         self.size, self.shape, self.canvas = tuple(size), tuple(shape), canvas
         self.is_identity = canvas is None and self.size == self.shape
+        self.is_upsampling = canvas is None and not self.is_identity and all(map(operator.le, size, shape))
 
     def _positions(self, axis: int, part: slice) -> np.ndarray:
         pixels, size = np.arange(part.start, part.stop), self.size[axis]
@@ -57,7 +60,7 @@ class Resampling:
             return read(window)
         sources = [self._sources(axis, part) for axis, part in enumerate(window)]
         values = read(tuple(slice(int(first[0]), int(last[-1]) + 1) for first, last in sources))
-        values = values.clamp_(min=-1e4)  # -inf cannot be interpolated
+        values = values.clamp_(min=LOWEST_SCORE)
         for axis, (first, last) in reversed(list(enumerate(sources))):  # the last is slowest, so while all is small
             first, last, dim = first - first[0], last - first[0], axis + 1
             if self.canvas is None and self.size[axis] > self.shape[axis]:

@@ -26,6 +26,28 @@ def test_every_form_of_scores_gives_the_layers_result():
     assert (result.labels != truth).sum() < (result.before != truth).sum()
 
 
+@pytest.mark.parametrize(
+    ("classes", "size", "shape"),
+    [(40, (9, 12), (70, 90)), (1, (9, 12), (70, 90)), (5, (1, 7), (5, 40)), (6, (3, 5, 6), (7, 20, 24))],
+)
+def test_coarse_logits_are_never_made_at_full_size(classes, size, shape, monkeypatch):
+    torch.manual_seed(0)
+    image, logits = (
+        torch.rand(3, *shape) / 10,
+        3 * torch.randn(classes, *size) - torch.arange(classes).view(-1, *[1] * len(size)).flip(0),
+    )
+    logits[0].view(-1)[2] = -torch.inf
+    full = torch.nn.functional.interpolate(
+        logits.clamp(min=-1e4)[None], shape, mode="bilinear" if len(size) == 2 else "trilinear"
+    )
+    full = full if classes > 1 else torch.cat([0 * full, full], 1)
+    expected, axes = DenseCRF(full.shape[1])(full, image[None])[0], "CZYX" if len(size) == 3 else "CYX"
+    monkeypatch.delattr(Prediction, "logits")
+    result = refine(image, logits, kind="logits", probabilities=True, image_axes=axes, prediction_axes=axes)
+    close(result.probabilities, expected.exp(), 5e-3)
+    assert np.array_equal(result.before, full[0].argmax(0)) and result.changed > 0
+
+
 def test_masks_and_foreground_scores():
     image, _, truth = scene_arrays()
     rough, foreground = np.roll(truth, 2, 1), np.roll(truth > 0, 2, 1)

@@ -14,7 +14,10 @@ template <bool WIDE> class KeySorter {
  public:
   const int source_bits, key_bits;
 
-  KeySorter(const KeyLayout& layout, i64 count, const u64* wide_keys, int threads)
+  static constexpr i64 AHEAD = 24;
+
+  // `items` is working memory for AHEAD more than `count`.
+  KeySorter(const KeyLayout& layout, i64 count, const u64* wide_keys, u64* items, int threads)
       : source_bits(bit_length(count)),
         key_bits(std::min(bit_length(layout.span[0]), 64 - source_bits)),
         threads(threads),
@@ -22,11 +25,10 @@ template <bool WIDE> class KeySorter {
         count(count),
         source_mask((u64(1) << source_bits) - 1),
         wide_keys(wide_keys),
-        items(count + AHEAD) {
-    std::fill_n(items + count, AHEAD, 0);
-  }
+        items(items) {}
 
   void sort(const u64* unsorted) {
+    std::fill_n(items + count, AHEAD, 0);
     const int top_bits = std::min({key_bits, 12, source_bits}), top_shift = source_bits + key_bits - top_bits;
     bounds = spread(unsorted, items, count, top_shift, top_bits, threads);
     first_vertex.assign(bounds.size(), 0);
@@ -68,11 +70,10 @@ template <bool WIDE> class KeySorter {
   }
 
  private:
-  static constexpr i64 AHEAD = 24;
   const int threads, words;
   const i64 count;
   const u64 source_mask, *wide_keys;
-  Scratch<u64> items;
+  u64* const items;
   std::vector<i64> bounds, first_vertex;  // per bucket
 
   const u64* wide_key(u64 item) const { return wide_keys + (item & source_mask) * words; }
@@ -95,16 +96,16 @@ template <bool WIDE> class KeySorter {
 // For wide keys: every entry is sorted.
 inline void sort_entries(const Features& features, const KeyLayout& layout, Lattice& lattice, u64* keys, int threads) {
   const i64 entries = lattice.points * lattice.corners, words = layout.words;
-  Scratch<u64> wide_keys(entries * words), unsorted(entries);
-  KeySorter<true> sorter(layout, entries, wide_keys, threads);
-  u64 *wide = wide_keys, *items = unsorted;
+  Scratch<u64> wide_keys(entries * words), sorted(entries + KeySorter<true>::AHEAD);
+  KeySorter<true> sorter(layout, entries, wide_keys, sorted, threads);
+  u64 *wide = wide_keys, *items = keys;
   const int dropped = bit_length(layout.span[0]) - sorter.key_bits, up = sorter.source_bits;
   parallel_ranges(threads, lattice.points, 4096, [&](i64 begin, i64 end) {
     embed<0>(features, layout, lattice, begin, end, wide + begin * lattice.corners * words);
     for (i64 entry = begin * lattice.corners; entry < end * lattice.corners; ++entry)
       items[entry] = wide[entry * words] >> dropped << up | u64(entry);
   });
-  sorter.sort(unsorted);
+  sorter.sort(items);
   const Lattice out = lattice;
   sorter.number_vertices(lattice, keys, out.vertices, [=](i64 place, i64 entry, uint32_t last) {
     out.source_weights[place] = out.weights[entry];
@@ -118,18 +119,25 @@ inline void sort_copies(const Features& features, const KeyLayout& layout, Latti
   const i64 stretches = lattice.stretches(), per_stretch = lattice.stretch() * lattice.corners;
   i32* first = lattice.first_copies();
   first[-1] = first[0] = 0;  // the former may end in 16 unused bits
-  parallel_tasks(threads, stretches,
-                 [&](i64 s) { first[s + 1] = find_copies(features, layout, lattice, s, keys + s * per_stretch); });
+  // The stretches' keys lie side by side in any order, so that no more pages are touched than they fill.
+  Scratch<u64> found(lattice.points * lattice.corners + KeySorter<false>::AHEAD);
+  std::vector<const u64*> found_in(stretches);
+  std::atomic<i64> used{0};
+  parallel_tasks(threads, stretches, [&](i64 s) {
+    find_copies(features, layout, lattice, s, [&](i32 count) {
+      u64* place = found + used.fetch_add(first[s + 1] = count);
+      return found_in[s] = place, place;
+    });
+  });
   std::partial_sum(first, first + stretches + 1, first);
   const i64 count = first[stretches];
-  KeySorter<false> sorter(layout, count, nullptr, threads);
-  Scratch<u64> unsorted(count);
+  KeySorter<false> sorter(layout, count, nullptr, found, threads);
   parallel_tasks(threads, stretches, [&](i64 s) {
     const int up = sorter.source_bits;
-    for (i64 c = first[s], end = first[s + 1]; c < end; ++c)
-      unsorted[c] = keys[s * per_stretch + c - first[s]] << up | c;
+    const u64* own = found_in[s];
+    for (i64 c = first[s], end = first[s + 1]; c < end; ++c) keys[c] = *own++ << up | c;
   });
-  sorter.sort(unsorted);
+  sorter.sort(keys);
   Scratch<i32> vertex_of_copy(count);
   i32 *by_vertex = lattice.copies_by_vertex(), *vertex_of = vertex_of_copy;
   sorter.number_vertices(lattice, keys, vertex_of,

@@ -1,9 +1,13 @@
 // Gives each distinct key of a stretch of points a copy, through a hash table that stays in cache.
 #pragma once
+#include <functional>
+
 #include "embed.h"
 #include "sort.h"
 
 namespace crflayers {
+
+using RoomForKeys = std::function<u64*(i32 count)>;
 
 // Whether a key is new cannot be predicted. So a block of keys is first looked up without any branch, and only those
 // that are not in their own slot are then probed for.
@@ -42,8 +46,7 @@ template <class Key> class CopyTable {
     key_of[0] = ~Key(0), count = found;
   }
 
-  // Returns how many there are.
-  i32 write_keys(u64* out) const { return std::copy_n(known + 1, count, out), i32(count); }
+  void write_keys(const RoomForKeys& room) const { std::copy_n(known + 1, count, room(i32(count))); }
 
  private:
   const int bits;
@@ -53,7 +56,8 @@ template <class Key> class CopyTable {
 };
 
 template <int CORNERS, class Key>
-i32 copies_of(const Features& features, const KeyLayout& layout, const Lattice& lattice, i64 begin, i64 end, u64* out) {
+void copies_of(const Features& features, const KeyLayout& layout, const Lattice& lattice, i64 begin, i64 end,
+               const RoomForKeys& room) {
   const i64 corners = lattice.corners, step = std::max<i64>(CopyTable<Key>::BLOCK / corners / LANES, 1) * LANES;
   CopyTable<Key> table((end - begin) * corners);
   Scratch<Key> keys(step * corners);
@@ -65,18 +69,18 @@ i32 copies_of(const Features& features, const KeyLayout& layout, const Lattice& 
     for (i64 e = 0; e < entries; e += table.BLOCK)
       table.look_up(keys + e, int(std::min<i64>(table.BLOCK, entries - e)), copies + e);
   }
-  return table.write_keys(out);
+  table.write_keys(room);
 }
 
-// For keys of one word. Writes those of the stretch's copies, and returns how many there are.
-inline i32 find_copies(const Features& features, const KeyLayout& layout, const Lattice& lattice, i64 stretch,
-                       u64* keys) {
+// For keys of one word. Writes those of the stretch's copies.
+inline void find_copies(const Features& features, const KeyLayout& layout, const Lattice& lattice, i64 stretch,
+                        const RoomForKeys& room) {
   const i64 begin = stretch * lattice.stretch(), end = std::min(lattice.points, begin + lattice.stretch());
   const bool is_short = layout.span[0] < UINT32_MAX;
   const auto find = lattice.corners == 6               ? (is_short ? copies_of<6, uint32_t> : copies_of<6, u64>)
                     : lattice.corners == 3 && is_short ? copies_of<3, uint32_t>
                                                        : copies_of<0, u64>;
-  return find(features, layout, lattice, begin, end, keys);
+  find(features, layout, lattice, begin, end, room);
 }
 
 }  // namespace crflayers
