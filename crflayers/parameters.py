@@ -1,6 +1,8 @@
 """What every module of the package shares: where its tensors start, and quantities that stay positive."""
 
 import operator
+import sys
+import warnings
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, TypeVar
@@ -54,6 +56,7 @@ class Module(nn.Module):
     """Remembers the values that it was built with, so that it can be built on the meta device and filled later."""
 
     _starts: Mapping[str, Tensor] = MappingProxyType({})
+    _optional: Sequence[str] = ()  # buffers that a state dict may lack; they then keep their values
 
     def _register(self, name: str, start: Tensor | None, *, learn: bool | None = None, persistent: bool = True) -> None:
         """A parameter, or without `learn` a buffer."""
@@ -65,28 +68,64 @@ class Module(nn.Module):
         else:
             self.register_parameter(name, nn.Parameter(start, requires_grad=learn))
 
+    def _starting_values(self) -> Mapping[str, Tensor]:
+        """Of its own tensors. A subclass adds those that are drawn at random."""
+        return self._starts
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        """accelerate's `init_empty_weights`, which transformers 4 also uses, would drop the values. They are few."""
+        super().register_parameter(name, param)
+        self._parameters[name] = param
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, Tensor) and (caller := sys._getframe(1)).f_globals.get("__package__") == "transformers":
+            self._adopt_from_transformers(name, value, caller.f_code.co_name)
+        super().__setattr__(name, value)
+
+    def _adopt_from_transformers(self, name: str, value: Tensor, function: str) -> None:
+        """`from_pretrained` of transformers 5 assigns every tensor anew. It unfreezes them all, and for those that the
+        checkpoint lacks it assigns empty ones, which only the assigning function tells from a user's own."""
+        held = getattr(self, name, None)
+        if not isinstance(held, Tensor):
+            return
+        value.requires_grad_(held.requires_grad)
+        if getattr(value, "_is_hf_initialized", False) or value.is_meta:
+            return
+        if function != "_load_parameter_into_model":
+            warnings.warn(
+                f"cannot tell whether transformers has loaded {type(self).__name__}.{name}; "
+                "if the checkpoint lacks the layer, call its reset_parameters()",
+                stacklevel=2,
+            )
+        elif (start := self._starting_values().get(name) if held.is_meta else held) is not None:
+            self._check_start(name, start)
+            fill(value, start)
+
+    def _check_start(self, name: str, start: Tensor) -> None:
+        if start.is_meta:
+            raise RuntimeError(
+                f"{type(self).__name__}.{name} was given as a meta tensor, which has no values to start from: "
+                'give a list, or a tensor with device="cpu"'
+            )
+
     def _place(self, device: Device, dtype: torch.dtype | None) -> None:
         if device is not None or dtype is not None:
             self.to(device=device, dtype=dtype)
 
     def reset_parameters(self) -> None:
         """Gives every parameter and buffer, its submodules' too, the value that construction gives it."""
-        for name, start in self._starts.items():
-            tensor = getattr(self, name)
-            if start.is_meta and not self._is_on_meta():
-                raise RuntimeError(
-                    f"{type(self).__name__}.{name} was given as a meta tensor, which has no values to reset it to: "
-                    'give a list, or a tensor with device="cpu"'
-                )
-            fill(tensor, start)
+        for name, start in self._starting_values().items():
+            if not self._is_on_meta():
+                self._check_start(name, start)
+            fill(getattr(self, name), start)
         _reset_children(self)
 
     def _is_on_meta(self) -> bool:
         return all(tensor.is_meta for tensor in (*self.parameters(recurse=False), *self.buffers(recurse=False)))
 
     def _unstored(self) -> dict[str, Tensor]:
-        """The buffers that no state dict will fill, each with its values if they are known."""
-        buffers = {name: self._buffers.get(name) for name in self._non_persistent_buffers_set}
+        """The buffers that a state dict may not fill, each with its values if they are known."""
+        buffers = {name: self._buffers.get(name) for name in (*self._non_persistent_buffers_set, *self._optional)}
         return {name: self._starts.get(name, b) if b.is_meta else b for name, b in buffers.items() if b is not None}
 
     def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> Any:
@@ -106,6 +145,13 @@ class Module(nn.Module):
                 state_dict[prefix + name] = (
                     stored.reshape(parameter.shape) if stored.dim() != parameter.dim() else stored
                 )
+        for name in self._optional:
+            if (own := getattr(self, name)) is not None and name not in self._non_persistent_buffers_set:
+                state_dict.setdefault(prefix + name, own)
+            elif state_dict.pop(prefix + name, None) is not None and own is None:
+                warnings.warn(
+                    f"the stored {prefix}{name} is left out, since the layer was built without it", stacklevel=2
+                )
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
         like = next(self.parameters(recurse=False), None)
         for name, values in self._unstored().items():  # after assign=True
@@ -115,6 +161,12 @@ class Module(nn.Module):
     def extra_repr(self) -> str:
         shown = {name: v for name, v in vars(self).items() if name[0] != "_" and name != "training"}
         return ", ".join(f"{name}={v!r}" for name, v in shown.items() if isinstance(v, int | float | str | tuple))
+
+
+class Linear(Module, nn.Linear):
+    """A linear map whose subclasses give its `_starting_values`."""
+
+    _is_hf_initialized = True  # or transformers would give it those of any linear layer
 
 
 def make_shardable(model: Model) -> Model:

@@ -1,26 +1,28 @@
 """The weights ψ of non-local energies: learned constants, or functions of the input."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from ..parameters import Device, Module, Positive, as_count, as_start, fill
+from ..parameters import Device, Linear, Module, Positive, as_count, as_start
 from .base import EnergyModule, Inputs
 
 Weight = float | Sequence[float] | Tensor | nn.Module
 
 
-class _ConstantAtFirst(nn.Linear):
+class _ConstantAtFirst(Linear):
     def __init__(self, inputs: int, outputs: int, start: float) -> None:
         self.start = start
         super().__init__(inputs, outputs)
 
+    def _starting_values(self) -> Mapping[str, Tensor]:
+        return {"weight": torch.zeros(self.weight.shape), "bias": torch.full(self.bias.shape, self.start)}
+
     def reset_parameters(self) -> None:
+        nn.Linear.reset_parameters(self)  # so that a seed gives later layers the values that it always has
         super().reset_parameters()
-        nn.init.zeros_(self.weight)
-        nn.init.constant_(self.bias, self.start)
 
 
 class MeanMapWeight(Module):
@@ -53,20 +55,15 @@ class MeanMapWeight(Module):
             raise ValueError(f"bandwidth and initial must be positive, got {bandwidth} and {initial}")
         self.in_features, self.components = as_count(in_features, "in_features"), as_count(components, "components")
         self.bandwidth = bandwidth
-        for name, values in self._random_features().items():
+        for name, values in self._starting_values().items():
             self.register_buffer(name, values)
         bias = initial + math.log(-math.expm1(-initial))
         self.linear = _ConstantAtFirst(self.components, as_count(outputs, "outputs"), bias)
         self._place(device, dtype)
 
-    def _random_features(self) -> dict[str, Tensor]:
+    def _starting_values(self) -> Mapping[str, Tensor]:
         projection = torch.randn(self.in_features, self.components) / self.bandwidth
         return {"projection": projection, "phase": torch.rand(self.components) * 2 * math.pi}
-
-    def reset_parameters(self) -> None:
-        for name, values in self._random_features().items():
-            fill(self.get_buffer(name), values)
-        super().reset_parameters()
 
     def forward(self, features: Tensor, mask: Tensor) -> Tensor:
         features = features.to(self.projection).where(mask[..., None], 0)

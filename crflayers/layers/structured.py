@@ -1,7 +1,7 @@
 """What ChainCRF and TreeCRF share: exact inference, and non-local energies on top of it."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypedDict
 
 import torch
@@ -17,7 +17,7 @@ from ..energies.problem import Problem
 from ..ops.definition import full_precision
 from ..ops.functional import working_dtype
 from ..ops.structures import IMPOSSIBLE
-from ..parameters import Device, Module, as_count, as_start, fill
+from ..parameters import Device, Module, as_count, as_start
 from ..solvers.loop import Solution, iterate, run
 from ..solvers.registry import SolverSpec, as_solver
 
@@ -51,6 +51,7 @@ class StructuredCRF(Module):
     forbidden: Tensor | None
     forbidden_start: Tensor | None
     forbidden_end: Tensor | None
+    _optional = "forbidden", "forbidden_start", "forbidden_end"  # pytorch-crf and version 0.2 store no rules
 
     def __init__(
         self,
@@ -85,14 +86,13 @@ class StructuredCRF(Module):
                 raise ValueError(
                     f"{name} must be booleans of shape {(num_tags,) * axes}, got {rule.dtype} {tuple(rule.shape)}"
                 )
-            self._register(name, rule, persistent=False)  # so that pytorch-crf's state dicts load
+            self._register(name, rule)
         self.terms, self.solver = as_modules(terms), as_solver(solver)
         self._place(device, dtype)
 
-    def reset_parameters(self) -> None:
-        for scores in (self.start_transitions, self.end_transitions, self.transitions):
-            fill(scores, _small_scores(scores.shape))
-        super().reset_parameters()
+    def _starting_values(self) -> Mapping[str, Tensor]:
+        names = "start_transitions", "end_transitions", "transitions"
+        return {**{name: _small_scores(getattr(self, name).shape) for name in names}, **self._starts}
 
     def _domain(self, transitions: Tensor, mask: Tensor, parents: Tensor | None) -> Structured:
         raise NotImplementedError

@@ -129,9 +129,19 @@ def test_rules_survive_a_start_on_the_meta_device(route):
     with torch.device("meta"):
         model = torch.nn.Sequential(ChainCRF.from_tag_names(["O", "B-X", "I-X"]))
     model = model.to_empty(device="cpu") if route == "to_empty" else model
-    model[0].load_state_dict(trained.state_dict(), assign=route == "assign")
+    model[0].load_state_dict(dict(trained.named_parameters()), assign=route == "assign")  # as version 0.2 stored it
     assert torch.equal(model[0].forbidden, trained.forbidden)
     close(model(emissions), trained(emissions))
+
+
+def test_a_state_dict_brings_its_rules_to_a_layer_that_has_some():
+    stored, other, free = *(ChainCRF.from_tag_names(["O", "B-X", "I-X"]) for _ in range(2)), ChainCRF(3)
+    stored.forbidden[0, 0] = True
+    other.load_state_dict(stored.state_dict())
+    assert other.forbidden[0, 0]
+    with pytest.warns(UserWarning, match="the stored forbidden.* is left out"):
+        free.load_state_dict(stored.state_dict())
+    assert free.forbidden is None and torch.equal(free.transitions, stored.transitions)
 
 
 @pytest.mark.parametrize("batch_first", [False, True])

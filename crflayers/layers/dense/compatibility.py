@@ -1,9 +1,11 @@
 """How much one label draws another."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor, nn
 
-from ...parameters import Module, fill
+from ...parameters import Module
 
 KINDS = ("potts", "diagonal", "full")
 
@@ -30,9 +32,8 @@ class Compatibility(Module):
         potts = torch.eye(self.labels) if self.kind == "full" else torch.ones(self.labels)
         return potts + self.noise * torch.randn_like(potts) if self.noise else potts
 
-    def reset_parameters(self) -> None:
-        if self.affinity is not None:
-            fill(self.affinity, self._noisy_potts())
+    def _starting_values(self) -> Mapping[str, Tensor]:
+        return {} if self.affinity is None else {"affinity": self._noisy_potts()}
 
     def check(self, weight: Tensor) -> None:
         labels = self.labels

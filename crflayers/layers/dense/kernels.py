@@ -11,7 +11,7 @@ from ...ops.attention import Attention, Patches, centres
 from ...ops.filters import Filter, check_normalization, grid_filter, lattice_filter
 from ...ops.operator import Operator
 from ...ops.structures import split_batch
-from ...parameters import Device, Module, Positive, as_count, as_start, holds, shown
+from ...parameters import Device, Linear, Module, Positive, as_count, as_start, holds, shown
 
 Numbers = float | Sequence[float] | Tensor
 
@@ -215,10 +215,10 @@ class FeatureKernel(Kernel):
         return lattice_filter(guide.image / sigma[:, None], guide.mask, self.normalization)
 
 
-class _Projection(nn.Linear):
-    def reset_parameters(self) -> None:
+class _Projection(Linear):
+    def _starting_values(self) -> Mapping[str, Tensor]:
         """Cosines ignore its scale. At this one, a rate that suits the kernels' weights suits it too."""
-        nn.init.normal_(self.weight)
+        return {"weight": torch.randn(self.weight.shape)}
 
 
 class AttentionKernel(Kernel):
