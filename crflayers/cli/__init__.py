@@ -1,6 +1,7 @@
 """The `crflayers` command. Each subcommand is a module with `run`, imported only when it is called."""
 
 import argparse
+import functools
 import gc
 import importlib
 import os
@@ -14,10 +15,6 @@ from typing import NoReturn
 from .. import __version__
 from .arguments import COMMANDS
 
-_OPTION = re.compile(
-    "`(kind|num_classes|softness|ignore_index|palette|key|spacing|image_axes|prediction_axes|exif|geometry|jobs"
-    "|skip_existing|keep_areas|features|background|temperature|tile_pixels)`"
-)
 _HYDRA_COMMANDS = {
     "train": "Train a network and a CRF. Takes Hydra overrides.",
     "eval": "Score a network and a CRF side by side. Takes Hydra overrides.",
@@ -25,9 +22,28 @@ _HYDRA_COMMANDS = {
 }
 
 
+@functools.cache
+def _flags() -> dict[str, str]:
+    """By the name that Python has for each."""
+    found: dict[str, str] = {}
+    for add_arguments in COMMANDS.values():
+        add_arguments(parser := argparse.ArgumentParser(add_help=False))
+        found |= {action.dest: action.option_strings[-1] for action in parser._actions if action.option_strings}
+    return found
+
+
 def with_flags(message: str) -> str:
     """Messages name an option as Python does, in backticks."""
-    return _OPTION.sub(lambda match: "--" + match[1].replace("_", "-"), message)
+    return re.sub(r"`(\w+)`", lambda match: _flags().get(match[1], match[0]), message)
+
+
+def _with_ranges_attached(arguments: list[str]) -> list[str]:
+    """argparse would take a range that starts below zero for a flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        is_range = joined[-1:] == ["--image-range"] and re.match(r"-[\d.]", argument)
+        joined.append(f"{joined.pop()}={argument}" if is_range else argument)
+    return joined
 
 
 class _Parser(argparse.ArgumentParser):
@@ -60,7 +76,7 @@ def _load(command: str, owns_process: bool) -> ModuleType:
 
 def _run(arguments: list[str], owns_process: bool) -> int:
     if not arguments or arguments[0] not in _HYDRA_COMMANDS:
-        parsed = _parser().parse_args(arguments)
+        parsed = _parser().parse_args(_with_ranges_attached(arguments))
         return _load(parsed.command, owns_process).run(parsed)
     try:
         from crflayers.train.commands import run
@@ -72,9 +88,10 @@ def _run(arguments: list[str], owns_process: bool) -> int:
 def main(arguments: Sequence[str] | None = None) -> int:
     """A user's mistake gets one line and status 1. CRFLAYERS_DEBUG=1 shows the traceback instead."""
     owns_process, arguments = arguments is None, list(sys.argv[1:] if arguments is None else arguments)
+    phrased = str if arguments[:1] and arguments[0] in _HYDRA_COMMANDS else with_flags
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {phrased(str(message))}", file=sys.stderr)
             return _run(arguments, owns_process)
     except (ValueError, OSError, MemoryError, FloatingPointError, RuntimeError) as error:
         is_fault = isinstance(error, RuntimeError) and not any(
@@ -83,7 +100,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if is_fault or os.environ.get("CRFLAYERS_DEBUG"):
             raise
         message = " ".join(str(error).split()) or "out of memory"
-        print(f"crflayers: {message if arguments[0] in _HYDRA_COMMANDS else with_flags(message)}", file=sys.stderr)
+        print(f"crflayers: {phrased(message)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -38,7 +38,7 @@ def _solver(name: str) -> str:
 
 
 def _cases(parser: Parser) -> None:
-    parser.add_argument("images", type=Path, help="a picture, a TIFF, .npy or NIfTI volume, or a folder of them")
+    parser.add_argument("images", type=Path, help="a picture, a volume, an array, or a folder of them")
     parser.add_argument(
         "predictions", type=Path, help="logits, probabilities or masks; in a folder, named like the images"
     )
@@ -70,7 +70,7 @@ def _cases(parser: Parser) -> None:
     add("--image-axes", type=str.upper, help="such as CYX or ZYX, where C is channels")
     add("--prediction-axes", type=str.upper, help="such as YXC, where C is classes")
     add("--exif", choices=EXIF_MODES, default="auto", help="whether the network saw EXIF rotation applied")
-    add("--geometry", choices=GEOMETRY_MODES, default="auto", help="ignore: match NIfTI and GeoTIFF files by index")
+    add("--geometry", choices=GEOMETRY_MODES, default="auto", help="ignore: match volumes and maps by index")
 
 
 def _demo(parser: Parser) -> None:
@@ -89,12 +89,16 @@ def _refine(parser: Parser) -> None:
         "--output",
         type=Path,
         default=Path("refined"),
-        help="a folder (default: refined), or one .png, .tif, .npy or NIfTI file",
+        help="a folder (default: refined), or one .png, .tif, .npy, NIfTI, .nrrd or .mha file",
     )
     add("--crf", default="default", help=f"a parameter file, a checkpoint, or a preset: {', '.join(PRESETS)}")
     add("--truth", type=Path, help="true masks, to report mIoU before and after")
     add("--picture", action="store_true", help="also write NAME.compare.png")
-    add("--save-probabilities", action="store_true", help="also write NAME.probabilities.npy, .tif or NIfTI")
+    add(
+        "--save-probabilities",
+        action="store_true",
+        help="also write NAME.probabilities in the result's format, or as .npy",
+    )
     add("--tile-pixels", type=_positive, help="the most pixels in a tile (default: what fits in 2 GB)")
     add = parser.add_argument_group("large folders").add_argument
     add("-j", "--jobs", type=_positive, default=1, help="processes; one per core is fastest for small images")

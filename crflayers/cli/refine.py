@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from ..devices import usable_device
 from ..io.files import Inputs
-from ..io.suffixes import PICTURES, suffix_of
+from ..io.suffixes import FORMATS, ITK, PICTURES, suffix_of
 from ..metrics import mean_iou
 from ..ops.forks import leave_lost_threads
 from ..refinement.batch import Job, Refinery, Report, refine_files
@@ -67,9 +67,9 @@ def _jobs(
 ) -> tuple[list[Job], list[Report]]:
     """And the reports of the images that lack a file."""
     is_file = suffix_of(args.output) in SUFFIXES
-    if (suffix_of(args.output) in PICTURES and not is_file) or (is_file and len(pairs) > 1):
+    if (suffix_of(args.output) in (*PICTURES, *ITK) and not is_file) or (is_file and len(pairs) > 1):
         raise ValueError(
-            f"the output {args.output} must be a folder or, for one image, a .png, .tif, .npy or NIfTI file"
+            f"the output {args.output} must be a folder or, for one image, a file that ends in {', '.join(SUFFIXES)}"
         )
     jobs, failures = [], []
     for name in names:
@@ -77,7 +77,7 @@ def _jobs(
         own = args.features if features is None else features.get(name)
         if image is None or prediction is None or None in truth or (own is None and features is not None):
             source = [args.images, args.predictions, args.truth][files.index(None)] if None in files else args.features
-            failures.append(Report(name, f"no file of that name in {source}"))
+            failures.append(Report(name, f"no file of that name in {source}; the formats that are read are {FORMATS}"))
         else:
             output = args.output if is_file else args.output / f"{name}{usual_suffix(image, args.kind)}"
             jobs.append(Job(name, image, prediction, next(iter(truth), None), output, not is_file, own))

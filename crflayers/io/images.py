@@ -27,7 +27,8 @@ def orientation(path: PathSpec) -> int:
 
 def colours_of(raster: Raster) -> np.ndarray:
     """A photograph's values: without alpha, and with a palette looked up."""
-    values = raster.filled()[..., :-1] if raster.has_alpha else raster.filled()
+    values = raster.filled()
+    values = values[..., :-1] if raster.has_alpha else values
     if raster.table is None:
         return values
     return raster.table[(values if raster.axes is None else values[..., 0]).astype(np.uint16)]

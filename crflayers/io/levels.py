@@ -64,9 +64,9 @@ def white_of(largest: float) -> int:
     return 255 if largest <= 255 else 65535
 
 
-def judge(values: np.ndarray, levels: np.ndarray, is_lossy: bool = False) -> Verdict:
+def judge(values: np.ndarray, levels: np.ndarray, is_lossy: bool = False, white: int | None = None) -> Verdict:
     """`levels` are the distinct values, sorted. "faint" is either a few labels, or a soft mask that found nothing."""
-    top, white = int(levels[-1]), white_of(levels[-1])
+    top, white = int(levels[-1]), white or white_of(levels[-1])
     if levels[0] < 0 or top > white or top == 0:
         return "labels"
     is_bright = top >= 0.75 * white

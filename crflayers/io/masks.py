@@ -19,6 +19,7 @@ class Mask(NamedTuple):
     table: np.ndarray | None = None  # the colour of each number, in a file with a palette
     is_lossy: bool = False
     is_alpha: bool = False
+    white: int | None = None  # if the file states it
 
 
 class Contents(NamedTuple):

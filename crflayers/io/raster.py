@@ -20,10 +20,13 @@ class Raster:
     step: float = 0.0  # between the stored values, in a file that scales integers
     is_lossy: bool = False
     no_data: float | None = None
+    masked: np.ndarray | None = None  # (H,W): where a mask band says that there is no data
+    unread: str = ""  # why what the file says about that is not known
     turn: int = 1  # the EXIF orientation, not applied: 5 to 8 trade height and width
     affine: np.ndarray | None = None  # from the indices of a pixel's centre to the world
     spacing: list[float] | None = None
-    header: Any = None  # what a result needs to keep that geometry: a NIfTI header, or a list of TIFF tags
+    millimetres: float | None = None  # in the unit of those two, if the file names one
+    header: Any = None  # what a result needs to keep that geometry, in the form of the file's format
     key: str = ""  # its name in a container
     extras: Mapping[str, np.ndarray] = field(default_factory=dict)  # the container's short vectors
 
@@ -31,9 +34,13 @@ class Raster:
         """With the EXIF orientation applied."""
         if self.turn == 1:
             return self
-        values = self.values.swapaxes(0, 1) if self.turn >= 5 else self.values
         rows, columns = (-1 if self.turn in turns else 1 for turns in ((3, 4, 7, 8), (2, 3, 6, 7)))
-        return replace(self, values=values[::rows, ::columns], turn=1)
+
+        def turned(array: np.ndarray) -> np.ndarray:
+            return (array.swapaxes(0, 1) if self.turn >= 5 else array)[::rows, ::columns]
+
+        masked = None if self.masked is None else turned(self.masked)
+        return replace(self, values=turned(self.values), masked=masked, turn=1)
 
     def filled(self) -> np.ndarray:
         """The values, with zeros where the file has no data."""

@@ -6,8 +6,11 @@ from .files import PathSpec
 
 TIFF = (".tif", ".tiff")
 NIFTI = (".nii", ".nii.gz")
+NRRD = (".nrrd", ".nhdr")
+ITK = (*NRRD, ".mha", ".mhd")
 PICTURES = (".png", ".jpg", ".jpeg", ".jpe", ".jfif", *TIFF, ".bmp", ".webp", ".gif", ".ppm", ".pgm", ".pbm")
-ARRAYS = (".npy", ".npz", ".pt", ".pth", ".safetensors", *NIFTI)
+ARRAYS = (".npy", ".npz", ".pt", ".pth", ".safetensors", *NIFTI, *ITK)
+FORMATS = "PNG, JPEG, TIFF, WebP, BMP, GIF, PNM, NIfTI, NRRD, MetaImage, .npy, .npz, .pt and .safetensors"
 
 
 def suffix_of(path: PathSpec) -> str:

@@ -78,7 +78,7 @@ def check_lattice_size(points: int, dims: int) -> None:
     if not torch.compiler.is_compiling() and points * (dims + 1) > MAX_ENTRIES:
         raise ValueError(
             f"{points:,} points exceed the limit of {MAX_ENTRIES // (dims + 1):,} per call with {dims} features; "
-            "use a smaller batch, or tiles (crflayers.refine)"
+            "use a smaller batch, or `crflayers.refine` with fewer `tile_pixels`"
         )
 
 

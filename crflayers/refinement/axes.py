@@ -78,6 +78,11 @@ def _as_named(values: np.ndarray, axes: str, order: str | None, name: str) -> Vi
     return View(values.transpose([named.index(axis) for axis in "C" + order]), axes)
 
 
+def viewed_as(values: np.ndarray, axes: str) -> np.ndarray:
+    """(channels, *spatial)."""
+    return _as_named(values, axes, None, "image").values
+
+
 def _views(stored: Stored, counts: Sequence[int]) -> Iterator[View]:
     """With each number of spatial axes, after dropping as many leading axes of one as that needs."""
     if stored.axes is not None:

@@ -10,15 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..io.formats import as_raster, read_raster
+from ..io.formats import as_raster, nifti, read_raster
 from ..io.formats.maps import read_maps
+from ..io.formats.tiff import Calibration
 from ..io.images import colours_of, likely_white
 from ..io.label_code import Ambiguity, Convention, LabelCode, decide, least_classes, survey
 from ..io.masks import of_raster
 from ..io.raster import Raster, blocks
-from ..io.suffixes import NIFTI, suffix_of
+from ..io.suffixes import ITK, NIFTI, suffix_of
 from ..ops.structures import MAX_FEATURES
 from .axes import Stored, line_up
+from .gaps import gaps_of_image
 from .geometry import aligned, needs_turning
 from .options import Options, check_classes
 from .prediction import Prediction
@@ -47,18 +49,26 @@ def _in_groups(image: np.ndarray) -> np.ndarray:
 
 def _stored(image: Raster) -> Stored:
     values, axes = colours_of(image), image.axes
-    is_nifti = image.header is not None and not isinstance(image.header, list)
-    if axes is None and (image.table is not None or (is_nifti and values.ndim == 4)):
+    if axes is None and (image.table is not None or (nifti.is_header(image.header) and values.ndim == 4)):
         axes = "ZYXC"[-values.ndim :]
     return Stored(values, axes, image.is_volume)
 
 
 def _spacing(image: Raster, axes: str) -> list[float] | None:
-    """The file's, for the axes that turned out to be space."""
-    spacing, space = image.spacing, axes.replace("C", "")
+    """The file's, for the axes that turned out to be space; in millimetres, if it names a unit."""
+    spacing, space = (
+        image.spacing and [step * (image.millimetres or 1) for step in image.spacing],
+        axes.replace("C", ""),
+    )
     if spacing is not None and len(spacing) == len(axes) > len(space):
         spacing = [step for step, axis in zip(spacing, axes, strict=True) if axis != "C"]
     return spacing if spacing is not None and len(spacing) == len(space) and min(spacing) > 0 else None
+
+
+def _unit_of(image: Raster) -> str:
+    if isinstance(image.header, Calibration):
+        return "the width of a pixel"
+    return "millimetres" if image.millimetres else "the unit of the file's spacing"
 
 
 def _lined_up(image: Raster, scores: Raster, options: Options) -> Case:
@@ -78,16 +88,21 @@ def _lined_up(image: Raster, scores: Raster, options: Options) -> Case:
     spacing = _spacing(image, picture.axes) if options.spacing is None else options.spacing
     if spacing is not None and len(spacing) != len(picture.size):
         raise ValueError(f"`spacing` needs {len(picture.size)} positive numbers, got {list(spacing)}")
-    pixels = np.moveaxis(picture.values, 0, -1)
-    prediction = Prediction(scores, picture.size, replace(options, spacing=spacing), view=view, photograph=pixels)
+    if spacing is not None and options.spacing is None:
+        remarks.append(f"bandwidths in {_unit_of(image)}, with voxels of {'×'.join(f'{step:.3g}' for step in spacing)}")
+    pixels, gaps = np.moveaxis(picture.values, 0, -1), gaps_of_image(image, picture.axes)
+    if gaps is not None:
+        pixels = np.where(gaps[..., None], pixels.dtype.type(0), pixels)
+        remarks.append(f"the image has no data at {gaps.mean():.1%} of its pixels")
+    options = replace(options, spacing=spacing)
+    prediction = Prediction(scores, picture.size, options, view=view, photograph=pixels, gaps=gaps)
     if stored.axes is None and stored.values.ndim > 2 and picture.axes != "YXC":
         remarks.append(f"the image's axes are {picture.axes}")
     if len(picture.values) + len(picture.size) > MAX_FEATURES:
         pixels = _in_groups(pixels)
         remarks.append(f"the image's {len(picture.values)} bands averaged to {_BAND_GROUPS}")
-    place = next(
-        (r for r in (image, scores) if r.header is not None and (r is image or view.size == picture.size)), None
-    )
+    placed = [r for r in (image, scores) if r.header is not None and (r is image or view.size == picture.size)]
+    place = min(placed, key=lambda raster: isinstance(raster.header, Calibration), default=None)
     white = image.white or likely_white(pixels)
     return Case(pixels, prediction, white, image, place, turn, is_turned, [*prediction.remarks, *remarks])
 
@@ -136,10 +151,11 @@ class Truths:
             raise ValueError("instances cannot be scored against one true mask")
         raster, shape = read_raster(path, "truth"), case.prediction.shape
         raster = raster.upright() if case.is_turned else raster
-        if self.options.geometry == "auto" and (suffix_of(path) in NIFTI or raster.axes is not None):
+        if self.options.geometry == "auto" and (suffix_of(path) in (*NIFTI, *ITK) or raster.axes is not None):
             raster = aligned(raster, case.source, f"true mask {path}")[0]
         mask = of_raster(raster, path)
         if mask.values.squeeze().shape != tuple(side for side in shape if side > 1):
             raise ValueError(f"{path} is {mask.values.shape}, but its image is {shape}")
         labels = self._code(self.classes(case.prediction)).decode(mask, path, self.ignore)
-        return torch.from_numpy(labels.reshape(shape))
+        labels, gaps = labels.reshape(shape), case.prediction.gaps
+        return torch.from_numpy(labels if gaps is None else np.where(gaps, self.ignore, labels.astype(np.int32)))

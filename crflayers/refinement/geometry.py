@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..io.formats.geotiff import MapHeader
+from ..io.formats.itk import ItkHeader
 from ..io.raster import Raster
 from .axes import is_proportional
 
@@ -37,7 +39,7 @@ def needs_turning(image: Raster, prediction: Raster, exif: str) -> bool:
 
 def _first_spatial_axis(raster: Raster) -> int:
     """The bands of a GeoTIFF may be its pages."""
-    return raster.values.ndim - 2 if isinstance(raster.header, list) and raster.axes is None else 0
+    return raster.values.ndim - 2 if isinstance(raster.header, MapHeader) and raster.axes is None else 0
 
 
 def _grid(raster: Raster, axes: int) -> np.ndarray:
@@ -58,14 +60,34 @@ def _rearranged(other: Raster, to_image: np.ndarray, shape: np.ndarray) -> Raste
     if (miss > np.where(is_same_grid, 0.51, np.maximum(np.abs(steps), 1))).any():
         return None
     values = other.values.transpose([*range(first), *(first + order), *range(first + axes, other.values.ndim)])
-    return replace(other, values=np.flip(values, tuple(first + np.flatnonzero(steps < 0))))
+    flipped = np.flatnonzero(steps < 0)
+    masked = None if other.masked is None else np.flip(other.masked.transpose(order), tuple(flipped))
+    return replace(other, values=np.flip(values, tuple(first + flipped)), masked=masked)
+
+
+def _is_unplaced(raster: Raster, other: Raster) -> bool:
+    """Whether it has the geometry of a bare array, and the other file has its axes in the same order."""
+    if type(raster.header) is not type(other.header) and ItkHeader in (type(raster.header), type(other.header)):
+        return False
+    return (
+        raster.header.is_default
+        if isinstance(raster.header, ItkHeader)
+        else np.array_equal(np.asarray(raster.affine), np.eye(4))
+    )
 
 
 def aligned(other: Raster, image: Raster, name: str) -> tuple[Raster, str]:
     """A prediction or true mask in the orientation of its image, and what to say of that."""
     if other.affine is None or image.affine is None or other.affine.shape != image.affine.shape:
         return other, ""
-    axes, shifted = image.affine.shape[1] - 1, other.affine[:-1].copy()
+    are_maps = isinstance(other.header, MapHeader) and isinstance(image.header, MapHeader)
+    if are_maps and not other.header.is_projected_like(image.header, other.affine):
+        raise ValueError(
+            f"the {name} is in another map projection than the image; "
+            "reproject it, or match them by index with `geometry` ignore"
+        )
+    unit = other.millimetres / image.millimetres if other.millimetres and image.millimetres else 1
+    axes, shifted = image.affine.shape[1] - 1, other.affine[:-1] * unit
     shifted[:, -1] -= image.affine[:-1, -1]
     to_image = np.linalg.pinv(image.affine[:-1, :axes]) @ shifted  # from the other's indices to the image's
     shape, is_copied = _grid(image, axes), np.allclose(to_image, np.eye(axes + 1)[:-1], atol=1e-3)
@@ -75,7 +97,7 @@ def aligned(other: Raster, image: Raster, name: str) -> tuple[Raster, str]:
     if (result := _rearranged(other, to_image, shape)) is not None:
         is_turned = result.values.strides != other.values.strides
         return result, "turned to the image's orientation" * is_turned
-    if any(np.array_equal(affine, np.eye(4)) for affine in (other.affine, image.affine)) and not is_copied:
+    if (_is_unplaced(other, image) or _is_unplaced(image, other)) and not is_copied:
         return other, "matched by index, since one affine is the identity"
     raise ValueError(
         f"by their headers, the {name} and the image do not cover the same region; "

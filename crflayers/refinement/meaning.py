@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..io.levels import distinct, judge, white_of, whole_numbers
+from ..io.levels import MANY_LEVELS, distinct, judge, white_of, whole_numbers
 from ..io.masks import Mask, of_picture
 from ..io.palettes import GREY, VOC_VOID, packed, unpacked
 from ..io.raster import Raster, blocks
 from . import colours
 from .axes import View
+from .gaps import gaps_in
 from .options import UNKNOWN, Options, check_classes
 
 _OVERSHOOT = 0.3  # of the range, at an edge that was resized by a Lanczos or bicubic filter
@@ -114,14 +115,17 @@ def _whole(mask: Mask, options: Options, is_float: bool = False) -> Meaning:
     if not says_labels and _are_log_odds(levels, is_float):
         return Meaning("logits", values[None])
     has_colours = mask.table is not None and (mask.table[seen] % GREY).any()
-    verdict = "labels" if says_labels or has_colours else judge(values, np.sort(seen), mask.is_lossy)
+    stated = mask.white if len(seen) >= MANY_LEVELS else None  # a few labels may well reach their file's maximum
+    verdict = "labels" if says_labels or has_colours else judge(values, np.sort(seen), mask.is_lossy, stated)
     white = white_of(seen.max())
     if mask.is_alpha and len(seen) == 2 and 0 in seen:  # perhaps an overlay, at any opacity
         code = {value: int(value > 0) for value in seen.tolist()}
         return Meaning("mask", values[None], "the alpha channel", code=code, foreground=white)
     if verdict == "soft" or mask.is_alpha or (verdict == "unclear" and options.among_soft_masks):
         source = "the alpha channel" if mask.is_alpha else "a soft mask"
-        return _probabilities(values[None], white, f"{source}, where {white} is certain", white)
+        return _probabilities(
+            values[None], mask.white or white, f"{source}, where {mask.white or white} is certain", white
+        )
     if verdict == "unclear" or (verdict == "faint" and options.among_soft_masks):
         raise ValueError(
             f"its {len(seen)} values from {seen.min()} to {seen.max()} may be labels, or a faint soft mask; "
@@ -160,7 +164,10 @@ def _fractions(values: np.ndarray, found: _Survey) -> Meaning:
 def _one_channel(values: np.ndarray, raster: Raster, options: Options) -> Meaning:
     if options.kind != "probabilities" and (whole := whole_numbers(values[0], raster.step)) is not None:
         table = None if raster.table is None else packed(raster.table)
-        return _picture(Mask(whole, table=table, is_lossy=raster.is_lossy), options, values.dtype.kind == "f")
+        mask = Mask(whole, table=table, is_lossy=raster.is_lossy, white=int(raster.white or 0) or None)
+        return _picture(mask, options, values.dtype.kind == "f")
+    if options.kind == "probabilities" and raster.white:
+        return _probabilities(values, raster.white)
     if options.kind == "mask":
         raise ValueError("a mask is one channel of whole numbers")
     return (_fractions if options.kind == "auto" else _stated_probabilities)(values, _survey(values))
@@ -232,12 +239,10 @@ def _many_channels(scores: View, raster: Raster, options: Options, photograph: n
     return Meaning("logits", values)
 
 
-def _without_gaps(scores: View, no_data: float | None) -> tuple[View, np.ndarray | None]:
+def _without_gaps(scores: View, raster: Raster) -> tuple[View, np.ndarray | None]:
     """Pixels without data copy one that has some, so that they have no say. A no-data of 0 is the background."""
-    if not no_data:
-        return scores, None
-    missing = (np.isnan(scores.values) if np.isnan(no_data) else scores.values == no_data).all(0)
-    if not missing.any():
+    missing = gaps_in(scores.values, replace(raster, no_data=raster.no_data or None))
+    if missing is None:
         return scores, None
     if missing.all():
         raise ValueError("the prediction has no data at any pixel")
@@ -278,7 +283,7 @@ def _decide(scores: View, raster: Raster, options: Options, photograph: np.ndarr
 
 def meaning_of(scores: View, raster: Raster, options: Options, photograph: np.ndarray | None = None) -> Meaning:
     """`scores` are the raster's values with their channels first. The `photograph` helps to know a cut-out."""
-    scores, missing = _without_gaps(scores, raster.no_data)
+    scores, missing = _without_gaps(scores, raster)
     meaning = _decide(scores, raster, options, photograph)._replace(missing=missing)
     if meaning.palette is None and options.palette is not None:
         return meaning._replace(palette=unpacked(options.palette))

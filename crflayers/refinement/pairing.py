@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path, PurePosixPath
 
 from ..io.folders import ANY_SUFFIX, MASK_MARK, by_stem, match_files, normalized, read_list, walk
-from ..io.suffixes import ARRAYS, stem_of, suffix_of
+from ..io.suffixes import ARRAYS, FORMATS, stem_of, suffix_of
 
 Pairs = dict[str, list[Path | None]]
 
@@ -95,7 +95,7 @@ def pair_files(sources: list[Path], names: Path | None = None, *others: Path) ->
         listings[:2] = images, [sources[1] / path.relative_to(sources[0]) for path in predictions]
     photos = by_stem(listings[0], sources[0].parent) if is_single else by_stem(listings[0], sources[0])
     if not photos:
-        raise ValueError(f"{sources[0]} holds no image or array")
+        raise ValueError(f"{sources[0]} holds no file in the formats that are read: {FORMATS}")
     matches = [
         _matched(photos, _stems(listing, source)) if source.is_dir() else dict.fromkeys(photos, source)
         for source, listing in zip(sources[1:], listings[1:], strict=True)

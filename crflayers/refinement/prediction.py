@@ -46,6 +46,7 @@ class Prediction:
     canvas: the size of the padded image that it covers from corner to corner, if that is not `shape`.
     view: its values with the classes first, if the axes are already decided.
     photograph: the (*spatial, channels) image.
+    gaps: (*spatial), where that has no data.
     """
 
     def __init__(
@@ -57,8 +58,9 @@ class Prediction:
         canvas: Sequence[int] | None = None,
         view: View | None = None,
         photograph: np.ndarray | None = None,
+        gaps: np.ndarray | None = None,
     ) -> None:
-        self.options, self.shape = options or Options(), tuple(shape)
+        self.options, self.shape, self.gaps = options or Options(), tuple(shape), gaps
         raster = as_raster(source, "prediction", self.options.key)
         view = view or classes_first(Stored(raster.values, raster.axes, raster.is_volume), shape, self.options)
         canvas = canvas or canvas_of(raster.extras, view.size, shape)
@@ -107,9 +109,13 @@ class Prediction:
         return self.kind == "mask" and self.options.confidence is None
 
     @property
+    def _lacks_data(self) -> bool:
+        return self.meaning.missing is not None or self.gaps is not None
+
+    @property
     def has_gaps(self) -> bool:
         """Whether it leaves pixels open, as unknown or without data."""
-        return self.meaning.missing is not None or UNKNOWN in (self.meaning.code or {}).values()
+        return self._lacks_data or UNKNOWN in (self.meaning.code or {}).values()
 
     def compact(self) -> "Prediction":
         """With a channel only for each class that is present. A mask's are in an order that ignores their numbers."""
@@ -134,9 +140,14 @@ class Prediction:
         return to_tensor(table[np.searchsorted(values, stored)][None], np.int64)
 
     def missing(self, window: Window | None = None) -> np.ndarray | None:
-        """Where the file has no data."""
+        """Where the file or its image has no data."""
         window = window or tuple(slice(0, size) for size in self.shape)
-        return None if self.meaning.missing is None else self.resampling.nearest(self.meaning.missing, window)
+        own = None if self.meaning.missing is None else self.resampling.nearest(self.meaning.missing, window)
+        return own if self.gaps is None else self.gaps[window] | (False if own is None else own)
+
+    def real(self, window: Window | None = None) -> Tensor | None:
+        """The layer's (1,*window) mask, if the image has gaps."""
+        return None if self.gaps is None else to_tensor(~self.gaps[window or ...][None], np.bool_)
 
     def _by_confidence(self, plane: np.ndarray, window: Window, classes: int, confidence: float) -> Tensor:
         def read(source: Window) -> Tensor:
@@ -187,7 +198,7 @@ class Prediction:
     def coarse_logits(self) -> Tensor | None:
         """(1,channels,*size), if bilinear upsampling is all that `logits` would do to them."""
         meaning, resampling = self.meaning, self.resampling
-        if self.kind != "logits" or meaning.missing is not None or not resampling.is_upsampling:
+        if self.kind != "logits" or self._lacks_data or not resampling.is_upsampling:
             return None
         return _with_background(to_tensor(meaning.values).clamp_(min=LOWEST_SCORE))[None]
 

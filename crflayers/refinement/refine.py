@@ -40,11 +40,18 @@ class Refinement:
     reading: str = ""  # what was decided about the input, in words
     shrunk: dict[int, float] = field(default_factory=dict)  # the share that a class lost, if over a quarter of its area
     doubts: Sequence[str] = ()  # about the input, in words
+    missing: np.ndarray | None = None  # (*spatial), where a file has no data, and so the results mean nothing
 
     @property
     def changed(self) -> int:
         """How many pixels the CRF gave another label."""
         return int(np.count_nonzero(self.labels != self.before))
+
+
+def marked(labels: np.ndarray, missing: np.ndarray, count: int) -> tuple[np.ndarray, int]:
+    """With the value for no data, which is also returned: the largest of a type that has room beyond `count` labels."""
+    dtype = np.min_scalar_type(count)
+    return np.where(missing, dtype.type(no_data := np.iinfo(dtype).max), labels.astype(dtype)), no_data
 
 
 def image_tensor(image: np.ndarray, white: float | None = None) -> Tensor:
@@ -112,7 +119,7 @@ def refine_case(
     columns = np.array(prediction.columns or range(prediction.classes), np.min_scalar_type(prediction.classes - 1))
     labels, before = (np.empty(shape if instances is None else (instances, *shape), columns.dtype) for _ in range(2))
     result = Refinement(labels, before, prediction.kind, reading=reading_of(case, white is not None))
-    result.doubts = doubts_of(prediction, crf, len(tiles))
+    result.doubts, result.missing = doubts_of(prediction, crf, len(tiles)), prediction.missing()
     whole_features = features_for(case, features, crf._image_range, device)
     if probabilities:
         check_classes(prediction.classes)
@@ -121,17 +128,20 @@ def refine_case(
     def read(window: Window) -> Tensor:
         return prediction.logits(window).to(device)
 
+    def real(window: Window) -> Tensor | None:
+        return None if (mask := prediction.real(window)) is None else mask.to(device)
+
     def solve(logits: Tensor, window: Window, areas: Areas | None) -> tuple[np.ndarray, Tensor | None]:
         image, origin = image_tensor(case.image[window], white).to(device), [part.start for part in window]
         own = None if whole_features is None else window_of(whole_features, window, shape)
-        given = {"spacing": spacing, "origin": origin, "areas": areas, "features": own}
+        given = {"mask": real(window), "spacing": spacing, "origin": origin, "areas": areas, "features": own}
         return _refine_tile(crf, prediction, logits, image, probabilities, **given)
 
     # The logits of a hard mask are made up, and only its labels tell the areas.
     rule = "labels" if prediction.meaning.kind == "mask" else crf.keep_areas
     areas = own_areas(rule, crf.kernels) if crf.keep_areas else None
     if areas is not None and len(tiles) > 1:
-        areas = across_tiles(areas, tiles, read, solve, crf.temperature, instances is not None, progress)
+        areas = across_tiles(areas, tiles, read, real, solve, crf.temperature, instances is not None, progress)
     coarse = prediction.coarse_logits() if len(tiles) == 1 else None
     if coarse is not None:  # the layer then never makes all classes at full size
         crf = copy.copy(crf)
@@ -198,7 +208,7 @@ def refine(
         spacing: the size of a pixel along each axis; spatial bandwidths are then in its unit.
         image_axes, prediction_axes: such as "CYX" or "ZYX", if the shapes should not decide.
         exif: whether the network saw a photograph's rotation: "apply" or "ignore".
-        geometry: "ignore" matches NIfTI or GeoTIFF files by index, whatever their headers say.
+        geometry: "ignore" matches volumes or maps by index, whatever their headers say.
         probabilities: also return the refined probabilities.
         settings: arguments of DenseCRF, such as `keep_areas` or `temperature`, that override those of `crf`.
         num_classes: if the prediction should not decide.
@@ -223,6 +233,10 @@ def refine(
     case = load_case(image, prediction, options)
     layers = Layers(crf, device, features is not None, **settings)
     result = refine_case(case, layers, features=features, tile_pixels=tile_pixels, probabilities=probabilities)
+    if (gaps := case.prediction.gaps) is not None:
+        result.labels, result.before = (
+            marked(x, gaps, case.prediction.classes)[0] for x in (result.labels, result.before)
+        )
     for doubt in result.doubts:
         warnings.warn(doubt, stacklevel=2)
     if result.shrunk and not layers.keeps_areas:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..layers.dense.layer import DenseCRF
@@ -26,8 +27,23 @@ def reading_of(case: Case, uses_white: bool) -> str:
     return f"{what} ({'; '.join(remarks)})" if remarks else what
 
 
+def _scale_doubt(prediction: Prediction, crf: DenseCRF) -> str | None:
+    """If the spacing makes the spatial bandwidths meaningless."""
+    spacing = prediction.options.spacing
+    reaches = [reach(torch.empty(0)).max().item() for kernel in crf.kernels if (reach := kernel.reach()) is not None]
+    if spacing is None or not reaches:
+        return None
+    if 2 * max(reaches) < min(spacing):
+        fault = "all fall far below one voxel, so the CRF can do nothing"
+    elif min(reaches) > max(step * side for step, side in zip(spacing, prediction.shape, strict=True)):
+        fault = "all exceed the whole image"
+    else:
+        return None
+    return f"the spatial bandwidths {fault}; give a `spacing` in the unit that they are meant in"
+
+
 def doubts_of(prediction: Prediction, crf: DenseCRF, tiles: int) -> list[str]:
-    doubts = [prediction.doubt]
+    doubts = [prediction.doubt, _scale_doubt(prediction, crf)]
     if (
         prediction.kind == "logits"
         and 0 < (lead := greatest_lead(prediction.meaning.values)) < TINY_LEAD * crf.temperature

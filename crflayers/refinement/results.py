@@ -1,19 +1,22 @@
 """Writes a refinement in the form that its input had: with its values, palette and place in the world."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..io import images
 from ..io.files import atomic_path
-from ..io.formats import nifti, tiff
+from ..io.formats import itk, nifti, tiff
+from ..io.formats.geotiff import MapHeader
 from ..io.palettes import voc_palette
 from ..io.pictures import overlay, sheet, write_picture
-from ..io.suffixes import ARRAYS, NIFTI, TIFF, stem_of, suffix_of
+from ..io.raster import Raster
+from ..io.suffixes import ARRAYS, ITK, NIFTI, NRRD, TIFF, stem_of, suffix_of
 from .cases import Case
-from .refine import Refinement
+from .refine import Refinement, marked
 
-SUFFIXES = (".png", *TIFF, ".npy", *NIFTI)
+SUFFIXES = (".png", *TIFF, ".npy", *NIFTI, ".nrrd", ".mha")
 PICTURE_SIDE = 800
 
 
@@ -22,11 +25,13 @@ def usual_suffix(image: Path, kind: str) -> str:
     suffix = suffix_of(image)
     if suffix in NIFTI:
         return suffix
+    if suffix in ITK:  # in one file, which can appear whole or not at all
+        return ".nrrd" if suffix in NRRD else ".mha"
     return ".npy" if suffix in ARRAYS or kind == "instances" else ".png"
 
 
 def is_on_a_map(case: Case) -> bool:
-    return case.place is not None and isinstance(case.place.header, list)
+    return case.place is not None and isinstance(case.place.header, MapHeader)
 
 
 def is_for_tiff(image: Path, case: Case) -> bool:
@@ -42,17 +47,31 @@ def probabilities_path(output: Path) -> Path:
     return output.with_name(f"{stem_of(output)}.probabilities{'.npy' if suffix_of(output) == '.png' else suffix}")
 
 
-def _write_array(path: Path, array: np.ndarray, case: Case, **of_labels: np.ndarray | int | None) -> None:
+def _write_volume(path: Path, array: np.ndarray, has_channels: bool, place: Raster | None) -> None:
+    """NIfTI and ITK's formats share a world, but list their axes in opposite orders."""
+    header, axes, is_nifti = place and place.header, array.ndim - has_channels, suffix_of(path) in NIFTI
+    array, affine = np.moveaxis(array, 0, -1) if has_channels else array, None
+    if place is not None and place.affine is not None and place.affine.shape == (4, axes + 1):
+        keeps_unit = isinstance(header, itk.ItkHeader) and not is_nifti
+        affine = np.diag([1 if keeps_unit else place.millimetres or 1] * 3 + [1]) @ place.affine
+    if isinstance(header, itk.ItkHeader) if is_nifti else nifti.is_header(header):
+        order = [*reversed(range(axes)), axes]
+        array, affine = array.transpose(order[: array.ndim]), None if affine is None else affine[:, order]
+    if not is_nifti:
+        return itk.write(path, array, has_channels, affine, header.unit if isinstance(header, itk.ItkHeader) else None)
+    array = array.reshape(*array.shape[:axes], *[1] * (3 - axes), -1) if has_channels else array
+    return nifti.write(path, array, header, affine)
+
+
+def _write_array(path: Path, array: np.ndarray, case: Case, **of_tiff: Any) -> None:
     """`array` is (*spatial) or (channels, *spatial)."""
     has_channels = array.ndim > len(case.prediction.shape)
     with atomic_path(path) as temporary:
-        if suffix_of(path) in NIFTI:
-            if has_channels:
-                array = np.moveaxis(array, 0, -1).reshape(*case.prediction.shape, *[1] * (4 - array.ndim), -1)
-            nifti.write(temporary, array, case.place)
+        if suffix_of(path) in (*NIFTI, *ITK):
+            _write_volume(temporary, array, has_channels, case.place)
         elif suffix_of(path) in TIFF:
             axes = "C" * has_channels + "ZYX"[has_channels - array.ndim :]
-            tiff.write(temporary, array, axes, case.place, **of_labels)  # type: ignore[arg-type]
+            tiff.write(temporary, array, axes, case.place and case.place.header, **of_tiff)
         else:
             with temporary.open("wb") as file:
                 np.save(file, array)
@@ -69,14 +88,12 @@ def _palette(case: Case) -> np.ndarray | None:
 
 
 def write_labels(path: Path, case: Case, result: Refinement) -> None:
-    """Pixels at which the prediction has no data get the largest value of the result's type."""
+    """Pixels at which a file has no data get the largest value of the result's type."""
     meaning, labels, no_data = case.prediction.meaning, result.labels, None
     if meaning.foreground != 1:
         labels = labels * np.min_scalar_type(meaning.foreground).type(meaning.foreground)
-    if (missing := case.prediction.missing()) is not None:
-        dtype = np.min_scalar_type(max(case.prediction.classes, meaning.foreground + 1))
-        no_data = int(np.iinfo(dtype).max)
-        labels = np.where(missing, dtype.type(no_data), labels.astype(dtype))
+    if result.missing is not None:
+        labels, no_data = marked(labels, result.missing, max(case.prediction.classes, meaning.foreground + 1))
     if suffix_of(path) != ".png":
         _write_array(path, labels, case, table=None if meaning.palette is None else _palette(case), no_data=no_data)
     elif labels.ndim != 2:
@@ -87,7 +104,9 @@ def write_labels(path: Path, case: Case, result: Refinement) -> None:
 
 def write_probabilities(path: Path, case: Case, result: Refinement) -> None:
     assert result.probabilities is not None
-    _write_array(path, result.probabilities, case)
+    if result.missing is None:
+        return _write_array(path, result.probabilities, case)
+    return _write_array(path, np.where(result.missing, np.float32("nan"), result.probabilities), case, no_data=np.nan)
 
 
 def write_comparison(path: Path, case: Case, result: Refinement) -> None:

@@ -19,6 +19,7 @@ from ..ops.structures import ABSENT, Logits
 from .resampling import Window, inside
 
 MAX_SCORES = 1 << 26  # that are kept of all tiles together
+Mask = Callable[[Window], Tensor | None]
 
 
 class _Reached(Exception):
@@ -97,15 +98,18 @@ def _is_in(core: Window, window: Window, device: torch.device) -> Tensor:
     return flags.flatten()
 
 
-def _whole_areas(rule: Areas, cores: Sequence[Window], read: Callable[[Window], Tensor], are_instances: bool) -> Tensor:
+def _whole_areas(
+    rule: Areas, cores: Sequence[Window], read: Callable[[Window], Tensor], real: Mask, are_instances: bool
+) -> Tensor:
     """(1,C), or (instances,2)."""
 
-    def marginals_of(window: Window) -> Tensor:
+    def marginals_of(window: Window) -> tuple[Tensor, Tensor | None]:
         logits = read(window)
         logits = torch.stack([torch.zeros_like(logits[0]), logits[0]], 1) if are_instances else logits
-        return rows.gather(*Logits(logits, logits.shape[2:]))[1]
+        mask = None if (flags := real(window)) is None else flags.flatten(1).repeat(len(logits), 1)
+        return rows.gather(*Logits(logits, logits.shape[2:], mask=mask))[1], mask
 
-    labelled, mass = torch.stack([counted(marginals_of(core), None)[0] for core in cores]).sum(0).unbind(1)
+    labelled, mass = torch.stack([counted(*marginals_of(core))[0] for core in cores]).sum(0).unbind(1)
     if rule.exactly:
         return labelled
     margin, parts = math.ceil(TRUNCATION * BLUR) + STRIDE, []
@@ -114,9 +118,9 @@ def _whole_areas(rule: Areas, cores: Sequence[Window], read: Callable[[Window], 
             slice(max(part.start - margin, 0) // STRIDE * STRIDE, min(part.stop + margin, last.stop))
             for part, last in zip(core, cores[-1], strict=True)
         )
-        marginals, size = marginals_of(window), [part.stop - part.start for part in window]
+        (marginals, mask), size = marginals_of(window), [part.stop - part.start for part in window]
         within = _is_in(core, window, marginals.device)[None]
-        parts.append(sharpening_gains(census_of(marginals, None, size), size, labelled, within))
+        parts.append(sharpening_gains(census_of(marginals, mask, size), size, labelled, within))
     return balanced_areas(labelled, mass, *(torch.stack(sums).sum(0) for sums in zip(*parts, strict=True)))
 
 
@@ -124,13 +128,14 @@ def across_tiles(
     rule: Areas,
     tiles: Sequence[tuple[Window, Window]],
     read: Callable[[Window], Tensor],
+    real: Mask,
     solve: Callable[[Tensor, Window, Areas], object],
     temperature: float,
     are_instances: bool,
     progress: Callable[[list], Iterable],
 ) -> Areas:
-    """The areas to give each tile's layer. `read` gives a window's logits, and `solve` runs the layer on them."""
-    whole = _whole_areas(rule, [core for core, _ in tiles], lambda core: read(core) / temperature, are_instances)
+    """The areas for each tile's layer. `read` gives a window's logits, `real` its mask, and `solve` runs the layer."""
+    whole = _whole_areas(rule, [core for core, _ in tiles], lambda core: read(core) / temperature, real, are_instances)
     schedules = [_Schedule(areas[None]) for areas in whole]
     scores_in_all = sum(float(one.areas.sum()) * len(one.wanted_labels()) for one in schedules)
     stride = max(-int(-scores_in_all // MAX_SCORES), 1)

@@ -54,7 +54,7 @@ def plan_tiles(
         warnings.warn(
             f"tiles of {pixels:,} pixels overlap by {margins} pixels rather than {wanted}, "
             "so labels near their borders "
-            "may differ from the untiled result; use larger tiles or smaller spatial bandwidths",
+            "may differ from the untiled result; raise `tile_pixels` or use smaller spatial bandwidths",
             stacklevel=2,
         )
     per_axis = []

@@ -36,6 +36,7 @@ class Example(NamedTuple):
     spacing: Sequence[float] | None
     is_hard: bool = False  # the logits were made from a mask
     features: Tensor | None = None
+    mask: Tensor | None = None
 
 
 class Tuning(NamedTuple):
@@ -90,9 +91,9 @@ def _score(examples: Sequence[Example], settings: dict[str, Any] | None, ignore_
     classes = examples[0].logits.shape[1]
     crf = None if settings is None else DenseCRF(classes, **settings, **overrides)
     counts = torch.zeros(classes, classes, dtype=torch.long)
-    for logits, image, truth, spacing, is_hard, features in examples:
+    for logits, image, truth, spacing, is_hard, features, mask in examples:
         areas = Areas(exactly=True) if is_hard and crf is not None and crf.keep_areas else None
-        scores = logits if crf is None else crf(logits, image, features=features, spacing=spacing, areas=areas)
+        scores = logits if crf is None else crf(logits, image, mask, features=features, spacing=spacing, areas=areas)
         counts += confusion(scores[0].max(0).indices, truth, classes, ignore_index).cpu()
     # Over a few images, a class that none of them shows would count as a zero for a few stray pixels.
     return mean_iou(counts, among=counts.sum(1) > 0)

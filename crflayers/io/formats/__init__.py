@@ -10,8 +10,8 @@ from PIL import Image
 
 from ..files import PathSpec, existing_file
 from ..raster import Raster
-from ..suffixes import NIFTI, suffix_of
-from . import containers, nifti, pillow, tiff
+from ..suffixes import ITK, NIFTI, suffix_of
+from . import containers, itk, nifti, pillow, tiff
 from .containers import Role
 
 _TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -48,7 +48,9 @@ def read_raster(path: PathSpec, role: Role, key: str | None = None) -> Raster:
             return _of_numbers(containers.chosen(containers.LOADERS[suffix](path), role, key))
         if suffix in NIFTI:
             return _of_numbers(nifti.read(path))
-        return _of_numbers((tiff if is_tiff(path) else pillow).read(path))
+        if suffix in ITK:
+            return _of_numbers(itk.read(path))
+        return _of_numbers((tiff if is_tiff(path) else pillow).read(path, role == "image"))
 
 
 def as_raster(source: Any, role: Role, key: str | None = None) -> Raster:

@@ -9,6 +9,8 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from ..raster import Raster, check_unpacked_size
 
+_MILLIMETRES = {1: 1e3, 2: 1.0, 3: 1e-3}  # by the code of a unit of length
+
 
 def _nibabel() -> Any:
     try:
@@ -34,17 +36,28 @@ def read(path: Path) -> Raster:
         step=abs(float(volume.dataobj.slope)) if is_scaled else 0.0,
         affine=volume.affine[:, kept] if header["sform_code"] or header["qform_code"] else None,
         spacing=[float(zoom) for zoom in header.get_zooms()[:axes]],
+        millimetres=_MILLIMETRES.get(int(header["xyzt_units"]) & 7),
         header=header,
     )
 
 
-def write(path: Path, array: np.ndarray, like: Raster | None) -> None:
+def is_header(header: Any) -> bool:
+    return type(header).__module__.startswith("nibabel")
+
+
+def write(path: Path, array: np.ndarray, header: Any, affine: np.ndarray | None = None) -> None:
+    """With the geometry of a NIfTI header, or else with an `affine` to millimetres."""
     nibabel = _nibabel()
-    source = like.header if like is not None and isinstance(like.header, nibabel.Nifti1Header) else None
     kind = nibabel.Nifti2Image if max(array.shape) >= 2**15 else nibabel.Nifti1Image
-    volume = kind(array, np.eye(4) if source is None else source.get_best_affine())
-    if source is not None:
-        volume.header.set_xyzt_units(*source.get_xyzt_units())
-        volume.set_qform(source.get_qform(), int(source["qform_code"]))
-        volume.set_sform(source.get_sform(), int(source["sform_code"]))
+    if is_header(header):
+        volume = kind(array, header.get_best_affine())
+        volume.header["xyzt_units"] = header["xyzt_units"]
+        volume.set_qform(header.get_qform(), int(header["qform_code"]))
+        volume.set_sform(header.get_sform(), int(header["sform_code"]))
+    else:
+        full = np.eye(4)
+        if affine is not None:
+            full[:, [*range(affine.shape[1] - 1), 3]] = affine
+        volume = kind(array, full)
+        volume.header.set_xyzt_units(None if affine is None else "mm")
     nibabel.save(volume, path)

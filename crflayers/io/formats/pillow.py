@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
 
 from ..raster import Raster
+from ..suffixes import FORMATS
 
 ORIENTATION = 0x0112
 _AS_STORED = ("L", "LA", "RGB", "RGBA", "F", "I", "PA")
@@ -22,6 +24,8 @@ def opened(path: Path) -> Iterator[Image.Image]:
             warnings.filterwarnings("ignore", module="PIL")
             with Image.open(path) as image:
                 yield image
+    except Image.UnidentifiedImageError:
+        raise ValueError(f"it is damaged, or in none of the formats that are read: {FORMATS}") from None
     except Image.DecompressionBombError:
         limit = 2 * (Image.MAX_IMAGE_PIXELS or 0)
         raise ValueError(f"it exceeds the limit of {limit:,} pixels for pictures; give it as TIFF or .npy") from None
@@ -65,7 +69,17 @@ def png_depth(path: Path) -> int:
         return file.read(25)[24]
 
 
-def read(path: Path) -> Raster:
+def _as_stored_in_pgm(image: Any) -> Raster:
+    """Pillow stretches the values to 8 or 16 bits, which suits a photograph but not labels."""
+    decoder, _, _, options = image.tile[0]
+    raster, white = from_picture(image), 255 if decoder == "raw" or not isinstance(options, tuple) else options[-1]
+    if white in (255, 65535):
+        return raster
+    values = (raster.values * (white / np.iinfo(raster.values.dtype).max)).round().astype(raster.values.dtype)
+    return replace(raster, values=values, white=white)
+
+
+def read(path: Path, is_image: bool = True) -> Raster:
     with opened(path) as image:
         if image.format not in ("MPO", "TIFF") and (frames := getattr(image, "n_frames", 1)) > 1:
             raise ValueError(f"it is an animation of {frames} frames; save one frame, or a volume as TIFF")
@@ -74,6 +88,8 @@ def read(path: Path) -> Raster:
 
             values = imagecodecs.png_decode(path.read_bytes())
             return Raster(values, "YXC", has_alpha=values.shape[2] in (2, 4), turn=turn_of(image))
+        if image.format == "PPM" and image.mode in ("L", "I") and not is_image:
+            return _as_stored_in_pgm(image)
         raster = from_picture(image)
         is_lossy = raster.is_lossy or (image.format == "WEBP" and _is_lossy_webp(path))
         return replace(raster, is_lossy=is_lossy, turn=turn_of(image))

@@ -1,35 +1,31 @@
-"""TIFF: any dtype and number of bands, pages as a volume, and GeoTIFF's place on the map."""
+"""TIFF: any dtype and number of bands, and pages as a volume with ImageJ's spacing."""
 
 import logging
 import re
 import threading
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..raster import Raster, check_unpacked_size
 from . import pillow
+from .geotiff import MapHeader, georeferenced, no_data_tags
 
-_PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION, _NO_DATA, _LARGEST_VALUE = 33550, 33922, 34264, 42113, 281
-_GEO_TAGS = (_PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION, 34735, 34736, 34737, 50844)  # with the keys, and RPCs
+_LARGEST_VALUE = 281
 _MIN_IS_WHITE, _MIN_IS_BLACK, _RGB, _PALETTE, _YCBCR = 0, 1, 2, 3, 6
 _JPEG = (6, 7)
 _ALPHAS = (1, 2)
+_IMAGEJ_KEYS = ("spacing", "unit", "yunit", "zunit", "xorigin", "yorigin", "zorigin")
 _LOSS = re.compile("page offset|offset to page|tag list of page|missing data|is missing|ImageJ series metadata invalid")
 
 
-def _affine(tags: Any) -> np.ndarray | None:
-    """From (row, column) to the map. The tags speak of a pixel's corner."""
-    if _TRANSFORMATION in tags:
-        matrix = np.reshape(tags[_TRANSFORMATION].value, (4, 4))[np.ix_([0, 1, 3], [1, 0, 3])]
-    elif _PIXEL_SCALE in tags and _TIE_POINTS in tags:
-        (width, height, *_), (column, row, _, x, y, *_) = tags[_PIXEL_SCALE].value, tags[_TIE_POINTS].value
-        matrix = np.array([[0, width, x - column * width], [-height, 0, y + row * height], [0, 0, 1]])
-    else:
-        return None
-    return matrix @ np.array([[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1]])
+class Calibration(NamedTuple):
+    """The size of a pixel, as arguments of tifffile.imwrite."""
+
+    resolution: dict[str, Any]
+    imagej: dict[str, Any]  # the unit and the distance between slices, if the file is ImageJ's
 
 
 def _stored(path: Path, file: Any) -> tuple[np.ndarray, str]:
@@ -70,10 +66,20 @@ def _white(page: Any) -> float | None:
     return None if white == np.iinfo(page.dtype).max else float(white)
 
 
-def _spacing(file: Any, page: Any) -> list[float] | None:
-    """Of an ImageJ stack, in pixels."""
-    depth, (count, length) = (file.imagej_metadata or {}).get("spacing"), page.tags.valueof("XResolution", (1, 1))
-    return [abs(depth) * count / length, 1.0, 1.0] if depth and count and length else None
+def _calibration(file: Any, page: Any) -> Calibration | None:
+    imagej = {key: value for key, value in (file.imagej_metadata or {}).items() if key in _IMAGEJ_KEYS}
+    across, down = (page.tags.valueof(f"{axis}Resolution", (1, 1)) for axis in "XY")
+    if not all((*across, *down)) or (across == down == (1, 1) and not imagej):
+        return None
+    return Calibration({"resolution": (across, down), "resolutionunit": page.tags.valueof("ResolutionUnit")}, imagej)
+
+
+def _spacing(calibration: Calibration | None) -> list[float] | None:
+    """Of an ImageJ stack, in the width of a pixel."""
+    if calibration is None or not calibration.imagej.get("spacing"):
+        return None
+    across, down = (count / length for count, length in calibration.resolution["resolution"])
+    return [abs(calibration.imagej["spacing"]) * across, across / down, 1.0]
 
 
 def _pixels(path: Path, file: Any, page: Any) -> Raster:
@@ -89,7 +95,7 @@ def _pixels(path: Path, file: Any, page: Any) -> Raster:
     raster, table = _arranged(values, axes), None
     if page.photometric == _PALETTE and page.colormap is not None:
         table = (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
-    turn = int(page.tags.valueof(pillow.ORIENTATION, 1))
+    turn, calibration = int(page.tags.valueof(pillow.ORIENTATION, 1)), _calibration(file, page)
     has_alpha = page.samplesperpixel in (2, 4) and len(page.extrasamples) == 1 and page.extrasamples[0] in _ALPHAS
     return replace(
         raster,
@@ -98,7 +104,8 @@ def _pixels(path: Path, file: Any, page: Any) -> Raster:
         white=None if table is not None else _white(page),
         is_lossy=page.compression in _JPEG,
         turn=turn if raster.axes == "YXC" and turn in range(1, 9) else 1,
-        spacing=_spacing(file, page) if raster.is_volume else None,
+        spacing=_spacing(calibration) if raster.is_volume else None,
+        header=calibration,
     )
 
 
@@ -115,22 +122,14 @@ class _LostData(logging.Filter):
         return record.thread != self.thread
 
 
-def read(path: Path) -> Raster:
+def read(path: Path, is_image: bool = True) -> Raster:
     import tifffile
 
     logger, log = logging.getLogger("tifffile"), _LostData()
     logger.filters = [*logger.filters, log]  # a new list, since another thread may be going through the old one
     try:
         with tifffile.TiffFile(path) as file:
-            page = file.series[0].keyframe
-            tags = [(tag.code, tag.dtype, tag.count, tag.value, True) for tag in page.tags if tag.code in _GEO_TAGS]
-            no_data = page.tags.valueof(_NO_DATA)
-            raster = replace(
-                _pixels(path, file, page),
-                affine=_affine(page.tags),
-                header=tags or None,
-                no_data=None if no_data is None else float(no_data.replace(",", ".")),
-            )
+            raster = georeferenced(_pixels(path, file, file.series[0].keyframe), path, file, is_image)
     finally:
         logger.filters = [one for one in logger.filters if one is not log]
     if log.losses:
@@ -142,15 +141,17 @@ def write(
     path: Path,
     array: np.ndarray,
     axes: str,
-    like: Raster | None,
+    header: Any,
     table: np.ndarray | None = None,
-    no_data: int | None = None,
+    no_data: float | None = None,
 ) -> None:
     """`axes` ends in YX. The classes of a 2D image become bands."""
     import tifffile
 
-    tags = like.header if like is not None and isinstance(like.header, list) else []
-    has_bands = axes == "CYX" and len(array) > 1
+    resolution, imagej = header if isinstance(header, Calibration) else Calibration({}, {})
+    # ImageJ would want the classes of a volume after its slices, so there the spacing is only in tifffile's metadata.
+    is_for_imagej = bool(imagej) and axes != "CZYX"
+    has_bands = axes == "CYX" and len(array) > 1 and not is_for_imagej
     colours = None if table is None or array.dtype != np.uint8 else table.T.astype(np.uint16) * 257
     tifffile.imwrite(
         path,
@@ -160,5 +161,8 @@ def write(
         planarconfig="separate" if has_bands else None,
         compression="zlib",
         bigtiff=array.nbytes > 2**32 - 2**25,
-        extratags=[*tags, *([] if no_data is None else [(_NO_DATA, "s", 0, str(no_data), True)])],
+        extratags=[*(header.tags if isinstance(header, MapHeader) else []), *no_data_tags(no_data)],
+        imagej=is_for_imagej,
+        metadata=imagej | ({"axes": axes} if is_for_imagej else {}),
+        **resolution,
     )

@@ -25,7 +25,7 @@ class ImageRange:
             valid = len(bounds) == 2 and 0 < bounds[1] - bounds[0] < math.inf
             self.low, self.span = (bounds[0], bounds[1] - bounds[0]) if valid else (0.0, None)
         if spec is not None and not valid:
-            raise ValueError(f'image_range must be a positive span, (low, high), "imagenet" or "raw"; got {spec!r}')
+            raise ValueError(f'`image_range` must be a positive span, (low, high), "imagenet" or "raw"; got {spec!r}')
         self._watching = spec != "raw"
 
     def levels(self, image: Tensor, original_dtype: torch.dtype) -> Tensor:
@@ -33,7 +33,7 @@ class ImageRange:
         is_float = original_dtype.is_floating_point
         if self.spec == "imagenet" and is_float:
             if image.shape[1] != 3:
-                raise ValueError(f'image_range="imagenet" needs 3 channels, got {image.shape[1]}')
+                raise ValueError(f'the `image_range` "imagenet" needs 3 channels, got {image.shape[1]}')
             levels = (image * constants(IMAGENET_STD, image)[:, None] + constants(IMAGENET_MEAN, image)[:, None]) * 255
         else:
             span = self.span or {torch.uint16: 65535, torch.bool: 1}.get(original_dtype, 1 if is_float else 255)
@@ -56,8 +56,8 @@ class ImageRange:
         if too_wide or too_narrow:
             self._watching = False
             warnings.warn(
-                f"under image_range={self.spec!r} the image spans {low:.4g} to {high:.4g} 8-bit levels, not about 0 to "
-                '255. Set image_range: 1 for floats in 0–1 (the default), 255 for 0–255, "imagenet" for standardised '
-                'input, or "raw" for features that are not colours.',
+                f"{'by default' if self.spec is None else f'with the range {self.spec}'}, the image spans {low:.4g} to "
+                f"{high:.4g} 8-bit levels, not about 0 to 255. Give its `image_range`: the value of white, those of "
+                'black and white, "imagenet" for standardised input, or "raw" for features that are not colours.',
                 stacklevel=2,
             )

@@ -40,7 +40,7 @@ def logits_from_labels(
     """
     classes = max(num_classes, 2)
     if not 1 / classes < confidence <= 1:
-        raise ValueError(f"confidence must be above chance ({1 / classes:.3g}) and at most 1, got {confidence}")
+        raise ValueError(f"`confidence` must be above chance ({1 / classes:.3g}) and at most 1, got {confidence}")
     labels, known = (tensor[:, None] for tensor in _checked(labels, classes, ignore_index))
     chosen = labels == torch.arange(classes, device=labels.device).view(-1, *[1] * (labels.dim() - 2))
     other = math.log((1 - confidence) / (classes - 1)) if confidence < 1 else -math.inf

@@ -1,0 +1,99 @@
+"""NRRD and MetaImage, through SimpleITK. Arrays have its order of axes, (z, y, x), which is the reverse of NIfTI's."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..raster import Raster, check_unpacked_size
+from ..suffixes import NRRD, suffix_of
+
+_LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])  # ITK's world to NIfTI's, and back
+_UNITS = re.compile(rb'(?m)^(?:space )?units: .*?"([^"]+)"')  # ITK neither reads nor writes this field of NRRD
+_PREFIXES = {"": 1e3, "c": 10.0, "centi": 10.0, "m": 1.0, "milli": 1.0, "n": 1e-6, "nano": 1e-6}
+_PREFIXES |= dict.fromkeys(["u", "µ", "μ", "micro"], 1e-3)
+
+
+class ItkHeader(NamedTuple):
+    is_default: bool  # the geometry of an image that was made from a bare array
+    unit: str | None
+
+
+def _library() -> Any:
+    try:
+        import SimpleITK
+    except ImportError:
+        raise ValueError("NRRD and MetaImage files need SimpleITK: install the extra crflayers[itk]") from None
+    return SimpleITK
+
+
+def _format_of(path: Path) -> str:
+    return "NrrdImageIO" if suffix_of(path) in NRRD else "MetaImageIO"
+
+
+def _reason(error: RuntimeError) -> str:
+    """Without the place in ITK's source."""
+    reason = re.sub(r"(?s).*ERROR: (\w+ ?\(0x\w+\): )?", "", str(error)).strip().splitlines()[-1]
+    return "it is damaged or incomplete" if reason == "Reason: Success" else reason
+
+
+def _unit_of(path: Path) -> str | None:
+    with path.open("rb") as file:
+        found = _UNITS.search(re.split(rb"\r?\n\r?\n", file.read(1 << 16))[0]) if suffix_of(path) in NRRD else None
+    return None if found is None else found[1].decode(errors="replace")
+
+
+def _millimetres(unit: str) -> float | None:
+    return _PREFIXES.get(re.sub("(m|meters?|metres?|(?<=micro)ns?)$", "", unit.lower()))
+
+
+def read(path: Path) -> Raster:
+    """A fourth axis, or the components of a vector, are the channels."""
+    itk = _library()
+    reader = itk.ImageFileReader()
+    reader.SetImageIO(_format_of(path))
+    reader.SetFileName(str(path))
+    try:
+        reader.ReadImageInformation()
+        check_unpacked_size(4 * math.prod(reader.GetSize()) * reader.GetNumberOfComponents())
+        image = reader.Execute()
+    except RuntimeError as error:
+        raise ValueError(_reason(error)) from None
+    values, dims = itk.GetArrayFromImage(image), image.GetDimension()
+    if values.ndim > 4:
+        raise ValueError(f"it has the shape {values.shape}; save one image or volume")
+    axes, affine, unit = min(dims, 3), np.eye(4), _unit_of(path)
+    affine[:axes, :axes] = (np.reshape(image.GetDirection(), (dims, dims)) * image.GetSpacing())[:axes, :axes]
+    affine[:axes, 3] = image.GetOrigin()[:axes]
+    return Raster(
+        np.moveaxis(values, 0, -1) if dims == 4 else values,
+        "ZYXC"[-values.ndim :] if values.ndim > axes else None,
+        is_volume=axes == 3,
+        affine=(_LPS_TO_RAS @ affine)[:, [*reversed(range(axes)), 3]],
+        spacing=list(image.GetSpacing()[:axes])[::-1],
+        millimetres=_millimetres(unit or "mm"),
+        header=ItkHeader(np.array_equal(affine, np.eye(4)), unit),
+    )
+
+
+def write(path: Path, array: np.ndarray, has_channels: bool, affine: np.ndarray | None, unit: str | None) -> None:
+    """`array` is (z,y,x) or (y,x), perhaps with channels last. `affine` maps those indices to RAS coordinates."""
+    itk = _library()
+    image = itk.GetImageFromArray(np.ascontiguousarray(array), isVector=has_channels)
+    if affine is not None:
+        axes, world = array.ndim - has_channels, _LPS_TO_RAS @ affine
+        steps = world[:axes, axes - 1 :: -1]
+        spacing = np.linalg.norm(world[:3, axes - 1 :: -1], axis=0)
+        image.SetSpacing(spacing.tolist())
+        image.SetOrigin(world[:axes, -1].tolist())
+        if np.linalg.matrix_rank(steps) == axes:  # a picture may stand upright in the world, which 2D cannot say
+            image.SetDirection((steps / spacing).ravel().tolist())
+    try:
+        itk.WriteImage(image, str(path), useCompression=True, imageIO=_format_of(path))
+    except RuntimeError as error:
+        raise OSError(f"cannot write in {path.parent}: {_reason(error)}") from None
+    if unit is not None and suffix_of(path) in NRRD:
+        field = "space units:" + f' "{unit}"' * image.GetDimension()
+        path.write_bytes(path.read_bytes().replace(b"\nspace origin:", f"\n{field}\nspace origin:".encode(), 1))
