@@ -18,7 +18,7 @@ plugins:
             docstring_section_style: list
 nav:
   - index.md
-  - Dense CRFs: [dense-crf.md, areas.md, attention.md, refine.md, files.md, migration.md]
+  - Dense CRFs: [dense-crf.md, areas.md, attention.md, refine.md, files.md, onnx.md, migration.md]
   - Training: [training.md, data.md]
   - Other models: [solvers.md, graphs.md, chains.md, energies.md, restoration.md, extending.md]
   - Results: [performance.md, training-results.md, papers.md]

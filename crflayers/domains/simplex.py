@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..ops import custom
+from ..ops.definition import call
 from ..ops.structures import IDENTITY, PROJECTION, SOFTMAX
 from .base import Domain, total
 
@@ -25,7 +26,7 @@ def activated(scores: Tensor, gain: Tensor | None, activation: int) -> Tensor:
     scores = scores if gain is None else scores * gain
     if activation == IDENTITY or scores.numel() == 0:
         return scores
-    return custom.activate(scores.reshape(1, -1, scores.shape[-1]), activation).view(scores.shape)
+    return call(custom.activate, scores.reshape(1, -1, scores.shape[-1]), activation).view(scores.shape)
 
 
 def project(scores: Tensor) -> Tensor:

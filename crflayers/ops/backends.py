@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from ..devices import is_exporting_to_onnx
 from . import reference
 
 NAMES = ("torch", "native", "triton")
@@ -72,6 +73,8 @@ def _warn_once(name: str, reason: str) -> None:
 
 
 def select(device: torch.device, dtype: torch.dtype = torch.float32) -> tuple[str, ModuleType]:
+    if is_exporting_to_onnx():
+        return "torch", reference
     name = _checked(_override() or os.environ.get("CRFLAYERS_BACKEND") or _BY_DEVICE.get(device.type, "torch"))
     if name == "torch" or dtype != torch.float32:
         return "torch", reference
@@ -87,7 +90,7 @@ def select(device: torch.device, dtype: torch.dtype = torch.float32) -> tuple[st
 
 def run(function: str, like: Tensor, *arguments: Any) -> Any:
     """Calls `function` of the back end for `like`. If a Triton kernel does not compile, `torch` takes over."""
-    name, backend = select(like.device, like.dtype) if like.numel() else ("torch", reference)
+    name, backend = select(like.device, like.dtype) if is_exporting_to_onnx() or like.numel() else ("torch", reference)
     try:
         return getattr(backend, function)(*arguments)
     except getattr(backend, "KernelFailure", ()) as error:

@@ -12,6 +12,7 @@ from torch.autograd import forward_ad
 from torch.autograd.forward_ad import unpack_dual
 from torch.library import Library, register_autograd
 
+from ..devices import is_exporting_to_onnx
 from .backends import native_for
 from .forks import leave_lost_threads
 
@@ -34,7 +35,7 @@ def refuse_tracing() -> None:
     if torch.jit.is_tracing():
         raise RuntimeError(
             "torch.jit.trace cannot record crflayers' filters, whose sizes depend on the data: use torch.export, or "
-            "trace the network alone and call the layer after it"
+            "for ONNX give torch.onnx.export dynamo=True"
         )
 
 
@@ -60,6 +61,7 @@ class _Library(Library):
 
 _library = _Library("crflayers", "DEF")
 _kernels: dict[int, Callable] = {}
+_functions: dict[int, Callable] = {}
 _PLAIN = Tensor, torch.nn.Parameter
 # The build waits for the device, and a CUDA graph would be recorded anew for each number of vertices. Releases of
 # torch without that tag record no graph that holds a size which depends on the data.
@@ -82,7 +84,7 @@ def operator(schema: str) -> Callable[[Callable], Any]:
         _library.define(name + schema, tags=_TAGS)
         _library.impl(name, kernel, "CompositeExplicitAutograd")
         op = getattr(torch.ops.crflayers, name).default
-        _kernels[id(op)] = kernel
+        _kernels[id(op)], _functions[id(op)] = kernel, function
         return op
 
     return define
@@ -105,6 +107,8 @@ def _is_watched(arguments: tuple) -> bool:
 def call(op: Any, *arguments: Any) -> Any:
     """`op(*arguments)`, of which the first is a tensor. On a CPU, the dispatcher's two returns to Python would cost a
     tenth of an iteration, so they are skipped if nothing needs them."""
+    if is_exporting_to_onnx():
+        return _functions[id(op)](*arguments)
     is_watched = torch.compiler.is_compiling() or _is_watched(arguments)
     return op(*arguments) if is_watched else _kernels[id(op)](*arguments)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import custom
-from .definition import full_precision, refuse_tracing
+from .definition import call, full_precision, refuse_tracing
 from .filters import Filter, apply_filters, check_lattice_size, check_normalization, grid_filter, lattice_filter
 from .forks import leave_lost_threads
 from .structures import PROJECTION
@@ -133,4 +133,4 @@ def project_simplex(scores: Tensor, dim: int = -1) -> Tensor:
         return scores.clone()
     moved = scores.movedim(dim, -1)
     rows = moved.reshape(1, -1, moved.shape[-1]).to(working_dtype(scores))
-    return custom.activate(rows, PROJECTION).view(moved.shape).movedim(-1, dim).to(scores.dtype)
+    return call(custom.activate, rows, PROJECTION).view(moved.shape).movedim(-1, dim).to(scores.dtype)

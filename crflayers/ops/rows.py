@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.library import register_fake
 
+from ..devices import is_exporting_to_onnx
 from .backends import run
 from .definition import differentiate, end_of_derivatives, operator
 from .reference.upsampling import upsampling_adjoint
@@ -26,7 +27,7 @@ def _split(arguments: tuple) -> tuple[Any, ...]:
 
 def _fresh(tensor: Tensor) -> Tensor:
     """Contiguous, and no view, which autograd would refuse to have changed in place."""
-    return tensor.contiguous().data
+    return tensor if is_exporting_to_onnx() else tensor.contiguous().data
 
 
 def of_logits(logits: Logits, gradient: Tensor) -> Tensor:

@@ -172,9 +172,12 @@ def feature_bounds(features: Tensor, mask: Tensor | None) -> tuple[Tensor, Tenso
     return bounds[0], bounds[1]
 
 
+def feature_limit(dtype: torch.dtype) -> float:
+    return 1e8 if dtype == torch.float64 else MAX_FLOAT32_FEATURE
+
+
 def check_feature_range(largest: float, dtype: torch.dtype) -> None:
-    limit = 1e8 if dtype == torch.float64 else MAX_FLOAT32_FEATURE
-    if largest > limit:
+    if largest > (limit := feature_limit(dtype)):
         raise ValueError(
             f"a feature is {largest:.3g} bandwidths from zero, and {dtype} resolves the lattice only up to "
             f"{limit:.0e}: use a larger bandwidth, or centre the features"

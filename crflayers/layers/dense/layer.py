@@ -24,6 +24,7 @@ from ...solvers.loop import Solution, iterate, run
 from ...solvers.registry import SolverSpec, as_dense_solver
 from .areas import Areas, Shares, check_keep_areas, given_areas, own_areas
 from .compatibility import Compatibility
+from .exporting import refuse_in_onnx, refuse_unexportable
 from .image_range import ImageRange, RangeSpec
 from .inputs import as_logits, check_shapes, check_upsample, is_channels_last, like_logits, make_guide
 from .kernels import BilateralKernel, Guide, Kernel, SpatialKernel, as_kernels, operator_of
@@ -217,6 +218,7 @@ class DenseCRF(Module):
 
         The marginals are (B,C,*spatial), with two channels for one-channel logits; labels are (B,*spatial).
         """
+        refuse_in_onnx("`infer`, whose energies and rounding loop over the data; export `forward` or `predict`")
         given, guide = self._prepare(logits, image, mask, spacing, None, features)
         with full_precision(logits):
             plan = Plan(given, self._couplings(guide), areas=self._areas(areas, logits, guide)[0])
@@ -272,6 +274,7 @@ class DenseCRF(Module):
         labels_suffice: bool = False,
     ) -> list[Tensor]:
         """A result for each of `several` logits of the same images, whose operators are built once."""
+        refuse_unexportable(self.solver, self.terms, self.keep_areas)
         images = None if len(self.terms) else images_at_once(several[0])
         guides, logits, own_areas = [guide], [[one] for one in several], [[one] for one in areas]
         if images is not None:

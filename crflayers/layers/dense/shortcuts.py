@@ -20,9 +20,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
-from ...devices import has_values
+from ...devices import has_values, is_exporting_to_onnx, size_from
 from ...energies.dense import Coupling
 from ...ops import backends
 from ...ops.filters import Filter
@@ -61,6 +62,8 @@ def _fast_width(columns: int) -> int:
 def make_plan(whole: Plan, solver: Solver, call: Call) -> Plan:
     """For an energy with no other terms."""
     logits, couplings = whole.logits, whole.couplings
+    if is_exporting_to_onnx():
+        return _exported_plan(whole, solver.shortcuts(logits.values), call.budget)
     allowed = solver.shortcuts(logits.values) if are_worthwhile(logits) and len(logits.values) == 1 else None
     if allowed is None or not couplings:
         return whole
@@ -99,17 +102,39 @@ def _to_the_second_label(coupling: Coupling) -> Coupling:
     return Coupling(coupling.operator, matrix - matrix[:, :1])
 
 
-@torch.no_grad()
-def _greatest_messages(couplings: Sequence[Coupling], are_exact: bool) -> list[float] | None:
-    """For each label, W: what it receives where it is certain everywhere. None if that cannot be bounded."""
+def _greatest_messages(couplings: Sequence[Coupling], are_exact: bool) -> Tensor | None:
+    """For each label, W: what it receives where it is certain everywhere.
+
+    None if that cannot be bounded, and infinite if some weight is negative.
+    """
     parts = []
     for operator, mix in couplings:
         row_sum = operator.row_sum()
-        if row_sum is None or mix.dim() != 1 or not (mix >= 0).all():
+        if row_sum is None or mix.dim() != 1:
             return None
         # The estimate under a softmax is of a mean, and the rows of a normalised filter sum to 1 on average.
         parts.append(mix if isinstance(operator, Filter) and not are_exact else mix * row_sum)
-    return torch.stack(parts).sum(0).tolist()
+    stacked = torch.stack(parts).detach()
+    return stacked.sum(0).where(stacked.min() >= 0, math.inf)
+
+
+def _dispensable(
+    ratios: Tensor, weights: Tensor, logits: Logits, allowed: Shortcuts, budget: Budget
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The labels from the faintest on, which of them may be left out, and the error so far."""
+    peaks, order = ratios[0].sort()
+    weights, temperature = weights[order], allowed.temperature.detach()
+    if allowed.are_exact:
+        is_faint, errors = peaks <= (-temperature - weights * peaks).exp(), torch.zeros_like(peaks)
+    else:
+        points = math.prod(logits.size) if logits.mask is None else logits.mask.sum(1).min().clamp(min=1)
+        power = temperature.reciprocal().clamp(max=1)
+        peaks, mean_squares, weights = peaks**power, (ratios[1][order] / points) ** power, weights / temperature
+        gains, errors = weights * peaks, (3 * weights * mean_squares).cumsum(0)
+        is_faint = (
+            (peaks <= _MAX_RATIO) & (gains <= _MAX_GAIN) & (errors <= budget.mean) & (gains * peaks <= budget.worst)
+        )
+    return order, (~is_faint).cumsum(0) == 0, errors
 
 
 @torch.no_grad()
@@ -118,35 +143,45 @@ def _chosen_labels(plan: Plan, allowed: Shortcuts, budget: Budget, survey: Any) 
     logits, labels = plan.logits, plan.logits.values.shape[1]
     temperature = allowed.temperature.item()
     rest_temperature = 0 if allowed.are_exact or plan.areas is not None else temperature
-    weights = _greatest_messages(plan.couplings, allowed.are_exact) if plan.areas is None else []
+    weights = _greatest_messages(plan.couplings, allowed.are_exact) if plan.areas is None else torch.zeros(())
     if labels == 2 or weights is None or any(mix.dim() != 1 for _, mix in plan.couplings):
         return _Choice(list(range(labels)), labels, rest_temperature)
     ratios = survey.ratios if survey else backends.run("label_ratios", logits.values, logits, not allowed.are_exact)
-    peaks, squares = ratios.tolist()
     if plan.areas is not None:
-        needed = {*plan.areas.wanted_labels(), *(label for label, peak in enumerate(peaks) if peak > 0.999)}
+        needed = {
+            *plan.areas.wanted_labels(),
+            *(label for label, peak in enumerate(ratios[0].tolist()) if peak > 0.999),
+        }
         return _Choice(sorted(range(labels), key=lambda label: label not in needed), max(len(needed), 1))
-    points = math.prod(logits.size) if logits.mask is None else max(1, int(logits.mask.sum()))
-    order, error = sorted(range(labels), key=peaks.__getitem__), 0.0
-    for dropped, label in enumerate(order):  # noqa: B007
-        peak, mean_square, weight, more = peaks[label], squares[label] / points, weights[label], 0.0
-        if allowed.are_exact:
-            matters = peak > math.exp(-temperature - weight * peak)
-        else:
-            peak, mean_square = (value ** min(1, 1 / temperature) for value in (peak, mean_square))
-            gain, more = weight * peak / temperature, 3 * weight * mean_square / temperature
-            matters = peak > _MAX_RATIO or gain > _MAX_GAIN or error + more > budget.mean or gain * peak > budget.worst
-        if matters:
-            break
-        error += more
-    return _Choice(order[::-1], labels - dropped, rest_temperature, error)
+    order, is_left_out, errors = (part.tolist() for part in _dispensable(ratios, weights, logits, allowed, budget))
+    dropped = min(sum(is_left_out), labels - 1)
+    return _Choice(order[::-1], labels - dropped, rest_temperature, errors[dropped - 1] if dropped else 0.0)
+
+
+def _exported_plan(whole: Plan, allowed: Shortcuts | None, budget: Budget) -> Plan:
+    """The graph chooses the labels of each batch that it is given."""
+    logits, labels = whole.logits, whole.logits.values.shape[1]
+    weights = _greatest_messages(whole.couplings, allowed.are_exact) if allowed and whole.couplings else None
+    if allowed is None or weights is None or labels == 2:
+        return whole
+    ratios = backends.run("label_ratios", logits.values, logits, not allowed.are_exact)
+    order, is_left_out, _ = _dispensable(ratios, weights, logits, allowed, budget)
+    dropped = size_from(is_left_out[:-2].sum(), labels - 2)
+    rest_temperature = 0.0 if allowed.are_exact else allowed.temperature.item()
+    torch._check(allowed.are_exact or rest_temperature > 0)
+    return _with_labels(whole, order[dropped:].sort().values, rest_temperature)
 
 
 def _with_first_labels(whole: Plan, choice: _Choice, columns: int) -> Plan:
     if columns >= len(choice.order):
         return whole._replace(logits=whole.logits._replace(rest_temperature=choice.rest_temperature))
-    has_rest = choice.rest_temperature > 0
-    kept = torch.tensor(sorted(choice.order[: columns - has_rest]), device=whole.logits.values.device)
-    couplings = [Coupling(operator, pad(mix[kept], (0, int(has_rest)))) for operator, mix in whole.couplings]
-    logits = whole.logits._replace(kept=kept, rest_temperature=choice.rest_temperature)
-    return whole._replace(logits=logits, couplings=couplings)
+    kept = sorted(choice.order[: columns - (choice.rest_temperature > 0)])
+    return _with_labels(whole, torch.tensor(kept, device=whole.logits.values.device), choice.rest_temperature)
+
+
+def _with_labels(whole: Plan, kept: Tensor, rest_temperature: float) -> Plan:
+    rest = 1 if rest_temperature > 0 else 0
+    couplings = [Coupling(operator, pad(mix[kept], (0, rest))) for operator, mix in whole.couplings]
+    return whole._replace(
+        logits=whole.logits._replace(kept=kept, rest_temperature=rest_temperature), couplings=couplings
+    )

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..structures import feature_scales
+from .exportable import descending_order
 
 
 def lift(features: Tensor, as_pydensecrf: bool = False) -> Tensor:
@@ -27,7 +28,8 @@ def embed(features: Tensor, mask: Tensor | None, as_pydensecrf: bool = False) ->
     corners = lifted.shape[-1]
     nearest = (lifted * (1 / corners)).round()
     residuals = lifted - nearest * corners
-    ranks = residuals.argsort(dim=-1, descending=True, stable=True).argsort(dim=-1)
+    order = descending_order(residuals)
+    ranks = torch.empty_like(order).scatter_(-1, order, torch.arange(corners, device=order.device).expand_as(order))
 
     # Rounding may leave the plane of zero sum; the coordinates that were rounded furthest go back.
     nearest = nearest.long()

@@ -4,8 +4,11 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding, pad
 
+from ...devices import size_from
 from ..structures import Grid, Lattice, Message, Weighting, slice_gain
+from .exportable import blended, convolved, splatted
 from .simplex import activate
 
 
@@ -29,13 +32,11 @@ def correlation(probe: Tensor, filtered: Tensor, mix: Tensor | None) -> Tensor:
 def blurred_vertices(lattice: Lattice, values: Tensor, pre: Tensor | None, transposed: bool) -> Tensor:
     """Splats and blurs."""
     (corners, _, count), values = lattice.neighbours.shape, scaled(values, pre)
-    vertices = values.new_zeros(count + 1, values.shape[-1])  # the last row is every missing neighbour
-    for index, weight in zip(lattice.vertices.unbind(-1), lattice.weights.unbind(-1), strict=True):
-        vertices.index_add_(0, index.flatten().long(), scaled(values, weight).flatten(0, 1))
+    vertices = splatted(values.flatten(0, 1), lattice.vertices.flatten(0, 1), lattice.weights.flatten(0, 1), count)
+    vertices, neighbours = pad(vertices, (0, 0, 1, 0)), pad(lattice.neighbours + 1, (1, 0))  # row 0 is for the missing
     for axis in reversed(range(corners)) if transposed else range(corners):
-        below, above = (vertices.index_select(0, side.where(side >= 0, count)) for side in lattice.neighbours[axis])
-        vertices[:-1].add_(below.add_(above), alpha=0.5)
-    return vertices.mul_(slice_gain(corners))
+        vertices = vertices.add(embedding(neighbours[axis], vertices).sum(0), alpha=0.5)
+    return vertices[1:] * slice_gain(corners)
 
 
 def _at_corners(lattice: Lattice, blurred: Tensor, like: Tensor) -> Iterator[Tensor]:
@@ -44,10 +45,9 @@ def _at_corners(lattice: Lattice, blurred: Tensor, like: Tensor) -> Iterator[Ten
 
 
 def sliced(lattice: Lattice, blurred: Tensor, post: Tensor | None, like: Tensor) -> Tensor:
-    total = torch.zeros_like(like)
-    for corner, weight in zip(_at_corners(lattice, blurred, like), lattice.weights.unbind(-1), strict=True):
-        total.addcmul_(corner, weight[..., None])
-    return scaled(total, post)
+    return scaled(
+        blended(blurred, lattice.vertices.flatten(0, 1), lattice.weights.flatten(0, 1)).view(like.shape), post
+    )
 
 
 def lattice_filter(lattice: Lattice, values: Tensor, transposed: bool) -> Tensor:
@@ -61,12 +61,8 @@ def vertex_products(lattice: Lattice, blurred: Tensor, probe: Tensor) -> Tensor:
 
 def grid_filter(grid: Grid, values: Tensor) -> Tensor:
     result = values.unflatten(1, grid.shape)
-    for axis, (taps, radius) in enumerate(zip(grid.taps, grid.radii.tolist(), strict=True), start=1):
-        source, result = result, result * taps[0]
-        for distance in range(1, radius + 1):
-            length = source.shape[axis] - distance
-            result.narrow(axis, 0, length).addcmul_(source.narrow(axis, distance, length), taps[distance])
-            result.narrow(axis, distance, length).addcmul_(source.narrow(axis, 0, length), taps[distance])
+    for axis, size in enumerate(grid.shape):
+        result = convolved(result, axis + 1, grid.taps[axis], size_from(grid.radii[axis], size))
     return result.flatten(1, -2)
 
 

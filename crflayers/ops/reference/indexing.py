@@ -4,90 +4,64 @@ With a the coordinates of a vertex in the basis of the blur axes, its digits are
 A step along axis k ≥ 1 adds one to u_k; a step along axis 0 takes one from every digit.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from ...devices import integer_device
-from ..structures import Lattice, feature_bounds
+from ...devices import integer_device, is_exporting_to_onnx
+from ..structures import Lattice, feature_bounds, feature_limit
 from .embedding import embed
-
-
-class _Word(NamedTuple):
-    """A run of digits that fits in 62 bits, behind the rank of all the digits before it."""
-
-    keys: Tensor  # the distinct values, ascending
-    span: int
-    strides: dict[int, int]  # per digit
+from .exportable import distinct
 
 
 def build_lattice(features: Tensor, mask: Tensor | None, as_pydensecrf: bool = False) -> Lattice:
     host = integer_device(features.device)
     values, mask = features.to(host), None if mask is None else mask.to(host)
-    feature_bounds(values, mask)
+    if is_exporting_to_onnx():  # where nothing can raise
+        values = values.where(values.abs() <= feature_limit(values.dtype), torch.nan)
+    else:
+        feature_bounds(values, mask)
     return Lattice(*(array.to(features.device) for array in index_vertices(*embed(values, mask, as_pydensecrf), mask)))
 
 
 def index_vertices(nearest: Tensor, ranks: Tensor, weights: Tensor, mask: Tensor | None) -> Lattice:
+    """Vertices are in the order of (image, u_1, ..., u_d). Masked points share the last one."""
     batch, points, corners = weights.shape
-    keys, words = _pack_keys(nearest, ranks, mask)
-
-    sorted_keys, order = keys.flatten().sort(stable=True)
-    is_last = torch.cat([sorted_keys[1:] != sorted_keys[:-1], sorted_keys.new_ones(1, dtype=torch.bool)])
-    ends = is_last.nonzero()[:, 0]
-    words[-1] = words[-1]._replace(keys=sorted_keys[ends])
-    numbers = (is_last.cumsum(0) - is_last.long()).int()
-    point_of = order.div(corners, rounding_mode="floor").int()
-    return Lattice(
-        weights=weights,
-        vertices=torch.empty_like(numbers).scatter_(0, order, numbers).view(batch, points, corners),
-        ranks=ranks,
-        sources=point_of.where(~is_last, point_of + torch.iinfo(torch.int32).min),
-        source_weights=weights.flatten()[order],
-        offsets=torch.cat([ends.new_zeros(1), ends + 1]).int(),
-        neighbours=torch.stack([_neighbours(words, axis) for axis in range(corners)]),
-        cells=torch.arange(2, dtype=torch.int32, device=ends.device) * len(ends),
-    )
-
-
-def _pack_keys(nearest: Tensor, ranks: Tensor, mask: Tensor | None) -> tuple[Tensor, list[_Word]]:
-    """One int64 per entry, in the order of (image, u_1, ..., u_d). Masked points come last."""
-    batch, _, corners = nearest.shape
-    origins = nearest.long() - nearest[..., :1]
-    lows, highs = torch.stack([origins.amin((0, 1)), origins.amax((0, 1))]).tolist()
-    lowered_from = corners - 1 - torch.arange(corners, device=ranks.device)
-    keys = torch.arange(batch, device=ranks.device)[:, None, None].expand_as(ranks)
+    images = torch.arange(batch, device=ranks.device)[:, None, None].expand(batch, points, 1)
+    origins = nearest[..., 1:] - nearest[..., :1]
     if mask is not None:
-        keys, origins = keys.where(mask[..., None], batch), origins.where(mask[..., None], origins.new_tensor(lows))
-    words: list[_Word] = []
-    prefixes, span, strides = batch + 1, 1, dict[int, int]()
-    for k in range(1, corners):
-        size = highs[k] - lows[k] + 5  # corners differ from the origin by one, their neighbours by two
-        if prefixes * span * size > 2**62:
-            distinct, keys = keys.unique(return_inverse=True)
-            words.append(_Word(distinct, span, strides))
-            prefixes, span, strides = len(distinct), 1, {}
-        lowered = (ranks[..., k, None] > lowered_from).long() - (ranks[..., :1] > lowered_from).long()
-        if mask is not None:
-            lowered = lowered * mask[..., None]
-        keys = keys * size + (origins[..., k, None] - lows[k] + 2) - lowered
-        span, strides = span * size, {digit: stride * size for digit, stride in strides.items()} | {k: 1}
-    return keys, [*words, _Word(keys, span, strides)]
+        images, origins = images.where(mask[..., None], batch), origins * mask[..., None]
+    # Many points share a simplex, and its corners need to be sorted only once.
+    of_points = torch.cat([images.int(), origins, ranks.int()], -1).flatten(0, 1).T
+    simplex_of, examples = distinct(of_points)
+    first_corner, own_ranks = of_points.index_select(1, examples)[:, None].chunk(2)
+    is_lowered = (own_ranks > torch.arange(corners - 1, -1, -1, device=ranks.device)[:, None]).int()
+    digits = (first_corner - (is_lowered - is_lowered[:1]) * (first_corner[:1] < batch)).flatten(1)
+    vertex_of, examples = distinct(digits)
+    vertices = digits.index_select(1, examples)
+    of_entries = vertex_of.view(corners, -1).T.int().index_select(0, simplex_of).view(batch, points, corners)
+    cells = torch.arange(2, dtype=torch.int32, device=ranks.device) * vertices.shape[1]
+    return Lattice(weights, of_entries, ranks, *_by_vertex(of_entries, weights), _neighbours(vertices), cells)
 
 
-def _neighbours(words: list[_Word], axis: int) -> Tensor:
-    """(2,M): the vertices one step down and one step up in key order, or -1."""
-    parts, keys = [], words[-1].keys
-    for word, earlier in zip(words[:0:-1], words[-2::-1], strict=True):
-        parts.append(keys % word.span)
-        keys = earlier.keys[keys // word.span]
-    parts.append(keys)
-    signs = torch.arange(-1, 2, 2, device=keys.device)[:, None]
-    found = torch.zeros_like(signs)
-    for word, part in zip(words, reversed(parts), strict=True):
-        step = word.strides.get(axis, 0) if axis else sum(word.strides.values())
-        wanted = found * word.span + part + signs * step
-        place = torch.searchsorted(word.keys, wanted).clamp(max=len(word.keys) - 1)
-        found = place.where((word.keys[place] == wanted) & (found >= 0), -1)
-    return found.int()
+def _by_vertex(vertices: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The sources, their weights and the offsets, which only the other back ends read."""
+    if is_exporting_to_onnx():
+        return vertices.new_empty(0), weights.new_empty(0), vertices.new_empty(0)
+    numbers, order = vertices.flatten().sort(stable=True)
+    is_last = torch.cat([numbers[1:] != numbers[:-1], numbers.new_ones(1, dtype=torch.bool)])
+    ends, point_of = is_last.nonzero()[:, 0], order.div(vertices.shape[-1], rounding_mode="floor").int()
+    sources = point_of.where(~is_last, point_of + torch.iinfo(torch.int32).min)
+    return sources, weights.flatten()[order], torch.cat([ends.new_zeros(1), ends + 1]).int()
+
+
+def _neighbours(vertices: Tensor) -> Tensor:
+    """(D,2,M) for (D,M) images and digits: along each axis, the vertices one step down and up in key order, or -1."""
+    corners, count = vertices.shape
+    steps = [[int(k > 0 and axis in (0, k)) for axis in range(-1, corners)] for k in range(corners)]  # first, none
+    places, examples = distinct(vertices[:, None], vertices.new_tensor(steps)[..., None])
+    here, beyond = places.view(corners + 1, count).split([1, corners])
+    own = torch.arange(count, device=vertices.device, dtype=torch.int32)
+    above = own.new_full(examples.shape, -1).scatter(0, here[0], own).gather(0, beyond.flatten())
+    above = above.view(corners, count)
+    below = own.new_full((corners, count + 1), -1).scatter(1, above.long() + 1, own.expand(corners, count))
+    return torch.stack([below[:, 1:], above], 1)

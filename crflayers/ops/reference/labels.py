@@ -42,7 +42,7 @@ def _of_kept(planes: Tensor, logits: Logits) -> Tensor:
 
 def _among(others: Tensor, rows: Tensor, logits: Logits) -> Tensor:
     """Planes with the rows' values at the kept labels."""
-    return rows.mT if logits.kept is None else others.index_copy(1, logits.kept, rows.mT[:, : len(logits.kept)])
+    return rows.mT if logits.kept is None else others.index_copy(1, logits.kept, rows.mT[:, : logits.kept.shape[0]])
 
 
 def label_ratios(logits: Logits, with_squares: bool) -> Tensor:
@@ -59,8 +59,8 @@ def gather(logits: Logits) -> tuple[Tensor, Tensor]:
     """
     prior = _prior(logits)
     scores = _of_kept(prior.scores, logits)
-    if logits.kept is not None and logits.rest_temperature:
-        others = prior.scores.index_fill(1, logits.kept, -math.inf) / logits.rest_temperature
+    if logits.kept is not None and logits.rest_temperature > 0:
+        others = prior.scores.index_fill(1, logits.kept, 2 * IMPOSSIBLE) / logits.rest_temperature
         scores = torch.cat([scores, others.logsumexp(1, keepdim=True) * logits.rest_temperature], dim=1)
     certain = IMPOSSIBLE * (torch.arange(scores.shape[1], device=scores.device) > 0).to(scores.dtype)
     scores = scores.where(prior.real, certain[:, None]).mT.contiguous()
@@ -76,7 +76,9 @@ def gather_adjoint(logits: Logits, of_scores: Tensor, of_marginals: Tensor) -> T
 def _solved(prior: _Prior, logits: Logits, outcome: Outcome) -> Tensor:
     """Planes of x*, or of its logarithm if the rows are scores. Labels that were left out have had no message."""
     if outcome.are_scores:
-        return _among(prior.scores / (logits.rest_temperature or 1), outcome.rows, logits).log_softmax(1)
+        return _among(
+            prior.scores / (logits.rest_temperature if logits.rest_temperature > 0 else 1), outcome.rows, logits
+        ).log_softmax(1)
     return _among((0 * outcome.rows.mT[:, :1]).expand_as(prior.log_probs), outcome.rows, logits)  # NaN reaches all
 
 

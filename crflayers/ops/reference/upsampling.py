@@ -12,11 +12,11 @@ def _taps(logits: Logits, axis: int) -> tuple[Tensor, Tensor, Tensor]:
     source, size = logits.values.shape[2 + axis], logits.size[axis]
     index = torch.arange(size, device=integer_device(logits.values.device))
     if logits.aligned:
-        position, unit = index * (source - 1), max(size - 1, 1)
+        position, unit = index * (source - 1), index.new_full((), size - 1).clamp(min=1)
     else:
-        position, unit = ((2 * index + 1) * source - size).clamp(min=0), 2 * size
+        position, unit = ((2 * index + 1) * source - size).clamp(min=0), index.new_full((), 2 * size)
     low, remainder = position // unit, position % unit
-    high = (low + (remainder > 0)).clamp(max=source - 1)
+    high = (low + (remainder > 0)).minimum(index.new_full((), source - 1))
     # Halves of one point rather than a share of zero, which would turn minus infinity into NaN.
     share = (remainder.to(logits.values.dtype) / unit).where(high > low, 0.5)
     low, high, share = (tap.to(logits.values.device) for tap in (low, high, share))

@@ -1,0 +1,109 @@
+"""The few steps of this back end that need another form in ONNX. All the rest is exported as it stands.
+
+An export cannot branch on the data, and its time grows with its nodes, so those forms have no loops over corners.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import conv2d, embedding, pad
+
+from ...devices import is_exporting_to_onnx, size_from
+from ..structures import MAX_ENTRIES
+
+_MOST_KEYS = 2**62
+
+
+def descending_order(values: Tensor) -> Tensor:
+    """Along the last axis, with the first of equal values first. The exporter lacks that flag, but its sort is so."""
+    if is_exporting_to_onnx():
+        return values.sort(-1, descending=True).indices
+    return values.argsort(dim=-1, descending=True, stable=True)
+
+
+def distinct(*terms: Tensor) -> tuple[Tensor, Tensor]:
+    """Of n numbers: each one's place among the distinct ones, and an example of each.
+
+    Their (K,...) digits are the sum of the terms, which broadcast. The places ascend with the numbers, except in ONNX.
+    """
+    places = _places_in_onnx(sum(terms[1:], terms[0]).flatten(1)) if is_exporting_to_onnx() else _places(terms)
+    count = size_from(places.amax(0) + 1, MAX_ENTRIES, 1)
+    return places, places.new_zeros(count).scatter(0, places, torch.arange(places.shape[0], device=places.device))
+
+
+def _places(terms: Sequence[Tensor]) -> Tensor:
+    """A number is packed into one key. Before a digit would make the keys wrap, their places replace them."""
+    lows, highs = torch.stack([torch.stack(term.flatten(1).aminmax(dim=1)) for term in terms]).sum(0).tolist()
+    keys, span = terms[0].new_zeros((), dtype=torch.int64), 1
+    for low, high, *parts in zip(lows, highs, *terms, strict=True):
+        if span * (high - low + 1) > _MOST_KEYS:
+            keys, span = keys.unique(return_inverse=True)[1], keys.numel()
+        keys, span = keys * (high - low + 1) + sum(parts, -low).long(), span * (high - low + 1)
+    return keys.flatten().unique(return_inverse=True)[1]
+
+
+def _places_in_onnx(digits: Tensor) -> Tensor:
+    """All the numbers are packed if their keys fit, and otherwise none: they are then compared digit by digit."""
+    digits = (digits - digits.amin(1, keepdim=True)).long()
+    sizes, strides = digits.amax(1) + 1, [digits.new_ones(())]
+    for size in sizes.unbind()[:0:-1]:
+        strides.insert(0, strides[0] * size)
+    fits = sizes.float().log().sum() < math.log(_MOST_KEYS)
+    packed = size_from(sizes.new_full((), digits.shape[1]) * fits, MAX_ENTRIES)
+    torch._check(packed <= digits.shape[1])
+    keys = (digits[:, :packed] * torch.stack(strides)[:, None]).sum(0)
+    others = torch.cat([digits[:, packed:], digits[:, :1]], 1).T.unique(dim=0, return_inverse=True)[1]  # never empty
+    return torch.cat([_hashed_places(keys), others[:-1]])
+
+
+def _hashed_places(keys: Tensor) -> Tensor:
+    """onnxruntime's Unique is slow, and so gets only the keys that lose their slot to another."""
+    own, size = torch.arange(keys.shape[0], device=keys.device), 2 * keys.shape[0] + 1
+    slots = keys % keys.new_full((), size)
+    winners = keys.new_zeros(size).scatter(0, slots, own).gather(0, slots)
+    losers, has_won = (keys.gather(0, winners) != keys).nonzero()[:, 0], (winners == own).long()
+    later = keys.gather(0, losers).unique(return_inverse=True)[1] + has_won.sum()
+    return (has_won.cumsum(0) - 1).gather(0, winners).scatter(0, losers, later)
+
+
+def splatted(rows: Tensor, vertices: Tensor, weights: Tensor, count: int) -> Tensor:
+    """(count,C): each of the (N,C) rows, added to its (N,D) vertices with those weights.
+
+    `index_add` would become a ScatterND, in which onnxruntime's threads overwrite one another's sums.
+    """
+    if is_exporting_to_onnx():
+        parts = (rows.T[:, None] * weights.T).flatten(1)
+        return (
+            rows.new_zeros(rows.shape[1], count).scatter_add(1, vertices.T.flatten().long().expand_as(parts), parts).T
+        )
+    sums = rows.new_zeros(count, rows.shape[1])
+    for vertex, weight in zip(vertices.T.long(), weights.T, strict=True):
+        sums.index_add_(0, vertex, rows * weight[:, None])
+    return sums
+
+
+def blended(table: Tensor, vertices: Tensor, weights: Tensor) -> Tensor:
+    """(N,C): for each of N points, the weighted sum of the table's rows at its (N,D) vertices."""
+    if is_exporting_to_onnx():
+        return (embedding(vertices.T, table) * weights.T[..., None]).sum(0)
+    total = table.new_zeros(len(vertices), table.shape[1])
+    for vertex, weight in zip(vertices.T, weights.T, strict=True):
+        total.addcmul_(table.index_select(0, vertex), weight[:, None])
+    return total
+
+
+def convolved(values: Tensor, axis: int, taps: Tensor, radius: int) -> Tensor:
+    """With taps[|distance|] up to the radius, and zeros beyond the ends. An export cannot unroll a loop over those."""
+    if is_exporting_to_onnx():
+        lines = values.transpose(0, axis)
+        kernel = taps[(torch.arange(2 * radius + 1) - radius).abs()].view(1, 1, -1, 1)
+        padded = pad(lines.flatten(1), (0, 0, radius, radius))[None, None]
+        return conv2d(padded, kernel).view(lines.shape).transpose(0, axis)
+    result = values * taps[0]
+    for distance in range(1, radius + 1):
+        length = values.shape[axis] - distance
+        result.narrow(axis, 0, length).addcmul_(values.narrow(axis, distance, length), taps[distance])
+        result.narrow(axis, distance, length).addcmul_(values.narrow(axis, 0, length), taps[distance])
+    return result
