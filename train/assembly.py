@@ -7,10 +7,13 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from crflayers import DenseCRF
+from crflayers.io import encoders as vits
 from crflayers.io.settings import preset_or_file
+from crflayers.layers.dense.image_range import IMAGENET_MEAN, IMAGENET_STD
 from crflayers.layers.dense.kernels import as_kernel
 
 from . import networks
+from .encoder_weights import standardization_of
 from .weights import load_weights, read_weights, without_prefix
 
 Config = dict[str, Any]
@@ -37,6 +40,16 @@ def is_untrained(model: Config) -> bool:
     """Whether a built-in network would have random layers: only DeepLabv3 is pretrained as a whole."""
     is_whole = _BUILT_IN.get(model["_target_"]) is networks.deeplabv3 and model["pretrained"]
     return is_built_in(model) and not (model["weights"] or is_whole)
+
+
+def with_standardization(model: Config, is_used: bool = True) -> Config:
+    """Where its `mean` or `std` is null, with that of the encoder's published weights, or else ImageNet's."""
+    if None not in (model.get("mean", ()), model.get("std", ())):
+        return model
+    builder, own = _BUILT_IN.get(model.get("_target_", "")) if is_used else None, (IMAGENET_MEAN, IMAGENET_STD)
+    finders: dict[Any, Any] = {networks.deeplabv3plus: standardization_of, networks.patches: vits.standardization_of}
+    own = finders[builder](str(model["encoder"])) if builder in finders else own
+    return model | {key: list(values) for key, values in zip(("mean", "std"), own, strict=True) if not model.get(key)}
 
 
 def model_changes(model: Config, trained_as: Config) -> list[str]:
@@ -67,7 +80,7 @@ def _check_same_function(model: Config, trained_as: Config | None) -> None:
 
 def build_network(model: Config, classes: int, *, load: bool = True) -> networks.Network:
     """Without `load`, nothing is read or downloaded: a checkpoint is about to bring the weights."""
-    arguments = dict(model)
+    arguments = dict(with_standardization(model))
     wrapper = {key: arguments.pop(key) for key in ("mean", "std", "pad_multiple", "crf_features") if key in arguments}
     weights, ignore = arguments.pop("weights", None), arguments.pop("ignore_keys", ())
     if is_built_in(arguments):

@@ -15,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from crflayers.io.checkpoints import KEY, read_checkpoint
 
-from .assembly import Config
+from .assembly import Config, with_standardization
 from .checks import check_keys, check_values
 from .data.registry import SOURCES
 from .recall import check_model, checkpoint_path, choose_crf, refuse_named_code, stored_config
@@ -107,6 +107,8 @@ def complete(typed: DictConfig, overrides: list[str], command: str, name: str = 
     if stored is not None:
         used = {key: value for key, value in config.items() if key != "model" or not config["data"]["logits"]}
         refuse_named_code(used, _plain(typed, resolve=True), source)
+    if isinstance(config["model"], dict):
+        config["model"] = with_standardization(config["model"], not config["data"]["logits"])
     check_values(config)
     if stored is not None and not resume:
         config["checkpoint"] = str(checkpoint_path(source))

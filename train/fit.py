@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from lightning import Trainer, seed_everything
 from lightning.pytorch.callbacks import LearningRateMonitor, ProgressBar, TQDMProgressBar
+from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from omegaconf import OmegaConf
 from torch import Tensor
@@ -92,13 +93,19 @@ def _trainer(config: Config, output: Path, saver: Saver) -> Trainer:
     plugins: list[Any] = [SafeFiles(), *[SyncNorm()] * bool(options.pop("sync_batchnorm", False))]
     try:
         return Trainer(
-            **options, logger=loggers, callbacks=[*callbacks, saver], plugins=plugins, default_root_dir=output
+            **options,
+            logger=loggers,
+            callbacks=[*callbacks, saver.guard, saver],
+            plugins=plugins,
+            default_root_dir=output,
         )
     except TypeError as error:
         raise MisconfigurationException(error) from error
 
 
 def _fit(trainer: Trainer, model: Segmenter, data: SegmentationData, resume: Path | None) -> None:
+    if isinstance(trainer.strategy, DDPStrategy) and model.has_unused_parameters():
+        trainer.strategy._ddp_kwargs["find_unused_parameters"] = True
     with launching(trainer.strategy):
         try:
             trainer.fit(model, datamodule=data, ckpt_path=resume)

@@ -4,6 +4,8 @@ import itertools
 import math
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -63,6 +65,20 @@ def _turned(planes: Tensor, orientation: int, *, back: bool = False) -> Tensor:
     return planes.flip(flips).mT if back else planes.mT.flip(flips)
 
 
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    """By default, a GPU's convolutions keep only 10 bits of each float32."""
+    flags: list[Any] = [torch.backends.cudnn, torch.backends.cuda.matmul]
+    allowed = [one for one in flags if one.allow_tf32]
+    try:
+        for one in allowed:
+            one.allow_tf32 = False
+        yield
+    finally:
+        for one in allowed:
+            one.allow_tf32 = True
+
+
 def _has_views(options: Config) -> bool:
     return bool(options["flip"] or options["window"] or list(options["scales"]) != [1])
 
@@ -99,6 +115,7 @@ class Predictor:
         )
 
     @torch.no_grad()
+    @_without_tf32()
     def _scores(self, item: Item, device: torch.device) -> dict[str, Tensor]:
         image = item["image"][None].to(device)
         if self.network is None:

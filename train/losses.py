@@ -27,8 +27,11 @@ def soft_iou(scores: Tensor, target: Tensor, weights: Tensor | None = None) -> T
     labelled, classes = target != IGNORE, scores.shape[1]
     probabilities = scores.float().softmax(1) * labelled[:, None]
     truth = target.where(labelled, 0)
+    # A cell for each line and class, since a float32 that has taken millions of terms ignores the next.
+    lines = torch.arange(len(truth) * truth.shape[1], device=truth.device)
+    cells = (lines[:, None] * classes + truth.flatten(0, 1)).flatten()
     hits, sizes = (
-        probabilities.new_zeros(classes).index_add(0, truth.flatten(), values.flatten())
+        probabilities.new_zeros(len(lines) * classes).index_add(0, cells, values.flatten()).view(-1, classes).sum(0)
         for values in (probabilities.gather(1, truth[:, None]), labelled.float())
     )
     unions = sizes + probabilities.sum((0, 2, 3)) - hits

@@ -19,11 +19,11 @@ from .data.dataset import Item
 from .freezing import Freezer
 from .losses import LOSSES
 from .optimization import Schedule, make_optimizer
+from .overflows import REMEDY
 from .progress import Position, position_in, restart_at, seed_of
 from .reporting import log_config, log_picture
 
 PICTURES = 4
-SKIPPED_OVERFLOWS = 10  # in a row, under float16
 
 
 class Segmenter(LightningModule):
@@ -45,7 +45,7 @@ class Segmenter(LightningModule):
         # In a list, so that the state dict is the same with and without it.
         self.crf_losses = [_crf_loss(config["crf_loss"])] if config["crf_loss"]["weight"] else []
         check_features(self.network, self.crf, *self.crf_losses)
-        self.overflows, self.validated_step = 0, -1
+        self.validated_step = -1
 
     def _crf_waits(self) -> bool:
         return self.current_epoch < self.config["crf_from_epoch"]
@@ -68,6 +68,23 @@ class Segmenter(LightningModule):
     def forward(self, batch: Item, mask: Tensor | None = None) -> dict[str, Tensor]:
         """The scores of "network" and, if there is one, of "crf"."""
         return self._scores_and_features(batch, mask)[0]
+
+    def has_unused_parameters(self) -> bool:
+        """Whether the loss may leave some without a gradient, as it does an encoder's classifier or a second head."""
+        if self.network is None:
+            return False
+        modes = {module: module.training for module in self.network.modules()}
+        try:
+            image = torch.zeros(1, 3, 64, 64, dtype=torch.uint8, device=self.device)
+            logits, features = self.network.eval().logits_and_features(image, None, needs_features(self.crf))
+            learned = [parameter for parameter in self.network.parameters() if parameter.requires_grad]
+            total = logits.sum() + (0 if features is None else features.sum())
+            return bool(learned) and any(one is None for one in torch.autograd.grad(total, learned, allow_unused=True))
+        except Exception:  # a network that takes only other sizes; looking at every step is never wrong
+            return True
+        finally:
+            for module, mode in modes.items():
+                module.training = mode
 
     def on_train_start(self) -> None:
         if not self.trainer.strategy.reduce_boolean_decision(
@@ -100,14 +117,7 @@ class Segmenter(LightningModule):
             loss = loss + self.config["crf_loss"]["weight"] * energy
         if self.crf is not None and self._crf_waits():  # DDP waits for a gradient of every parameter
             loss = loss + sum(0 * parameter.sum() for parameter in self.crf.parameters())
-        finite = self.trainer.strategy.reduce_boolean_decision(bool(loss.isfinite()))
-        self.overflows = 0 if finite else self.overflows + 1
-        if self.overflows > (SKIPPED_OVERFLOWS if self.trainer.precision == "16-mixed" else 0):
-            raise FloatingPointError(
-                f"the loss is not finite at step {self.global_step} (images {', '.join(batch['name'][:4])}); "
-                "lower optim.network_lr or optim.crf_lr, or raise trainer.precision"
-            )
-        self.log("train/loss", loss, prog_bar=True, batch_size=len(scores))
+        self.log("train/loss", loss, batch_size=len(scores))  # the progress bar would read it at every step
         return loss
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
@@ -119,14 +129,16 @@ class Segmenter(LightningModule):
         self.counts = {
             name: torch.zeros(self.classes, self.classes, dtype=torch.long, device=self.device) for name in names
         }
-        self.images = torch.zeros((), dtype=torch.long, device=self.device)
+        self.images, self.undefined = torch.zeros(2, dtype=torch.long, device=self.device)
 
     def validation_step(self, batch: Item, batch_idx: int) -> None:
         data = self.trainer.val_dataloaders.dataset
         # The distributed sampler repeats the first images until every process has equally many.
         if batch_idx * self.trainer.world_size + self.global_rank >= len(data):
             return
-        labels = {name: scores.max(1).indices[0] for name, scores in self(batch).items()}
+        best = {name: scores.max(1) for name, scores in self(batch).items()}
+        labels = {name: found.indices[0] for name, found in best.items()}
+        self.undefined += ~torch.stack([found.values.isfinite().all() for found in best.values()]).all()
         for name, predicted in labels.items():
             self.counts[name] += confusion(predicted, batch["target"][0], self.classes)
         self.images += 1
@@ -138,6 +150,10 @@ class Segmenter(LightningModule):
         def summed(counts: Tensor) -> Tensor:
             return torch.as_tensor(self.trainer.strategy.reduce(counts, reduce_op="sum"))
 
+        if undefined := int(summed(self.undefined)):
+            raise FloatingPointError(
+                f"the scores of {undefined} validation images hold NaN or +inf after step {self.global_step}; {REMEDY}"
+            )
         if not self.trainer.sanity_checking:
             self.validated_step = self.global_step
         scores = {f"val/miou_{name}": mean_iou(summed(counts)) for name, counts in self.counts.items()}

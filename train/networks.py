@@ -11,10 +11,10 @@ from torch.nn.functional import interpolate, pad
 from crflayers.layers.dense.image_range import IMAGENET_MEAN, IMAGENET_STD
 from crflayers.ops.attention import window_of
 
+from .encoder_weights import TIMM, check_encoder, check_published, load_encoder
 from .patch_head import PatchHead
 from .weights import downloading, load_weights, read_weights, without_prefix
 
-_CLASSIFIER_KEYS = ("fc.", "classifier.", "head.", "last_linear.", "model.head.")
 STOCK_RATES = (12, 24, 36)  # segmentation-models-pytorch's default, at any output stride
 _SMP_OPTIONS = ("encoder_depth", "decoder_aspp_separable", "decoder_aspp_dropout", "upsampling", "aux_params")
 _OWN_NAMES = {
@@ -28,13 +28,6 @@ _OWN_NAMES = {
 def _check_stride(output_stride: int) -> None:
     if output_stride not in (8, 16):
         raise ValueError(f"model.output_stride must be 8 or 16, got {output_stride}")
-
-
-def _in_timm_feature_names(key: str) -> str:
-    """timm's feature extractors flatten the top-level sequences: stem.0 becomes stem_0."""
-    key = key.removeprefix("module.").removeprefix("model.")
-    first, second, *rest = [*key.split("."), ""]
-    return "model." + (".".join([f"{first}_{second}", *rest[:-1]]) if second.isdigit() else key)
 
 
 def atrous_rates(output_stride: int) -> tuple[int, ...]:
@@ -57,8 +50,7 @@ def deeplabv3plus(
     from . import encoders
 
     _check_stride(output_stride)
-    if ":" in encoder or not (encoder.startswith("tu-") or encoder in smp.encoders.get_encoder_names()):
-        raise ValueError(f"unknown model.encoder {encoder!r}; try resnet101, mobilenet_v2 or tu-xception65")
+    check_encoder(encoder)
     for name in options.keys() - _SMP_OPTIONS:
         hint = _OWN_NAMES.get(name) or f"one of {', '.join(_SMP_OPTIONS)}"
         raise ValueError(f"DeepLabv3+ takes no model.{name}; use {hint}")
@@ -71,18 +63,22 @@ def deeplabv3plus(
         "decoder_channels": decoder_channels,
         "classes": num_classes,
     }
+
+    def build(weights: Any) -> nn.Module:
+        return smp.DeepLabV3Plus(encoder, encoder_weights=weights, **options)
+
+    # Without weights first, so that a fault of the network is not taken for one of the download.
+    with torch.random.fork_rng([], enabled=pretrained == "imagenet"):
+        try:
+            model: Any = build(None)
+        except (RuntimeError, TypeError, AssertionError) as error:
+            raise ValueError(f"cannot build DeepLabv3+ on model.encoder={encoder}: {error}") from error
     if pretrained == "imagenet":
+        check_published(encoder)
         with downloading(f"the ImageNet weights of {encoder}", "model.pretrained=FILE, or null"):
-            model = smp.DeepLabV3Plus(encoder, encoder_weights="imagenet", **options)
-    else:
-        model = smp.DeepLabV3Plus(encoder, encoder_weights=None, **options)
-    if pretrained not in (None, "imagenet"):
-        state = without_prefix(read_weights(str(pretrained))[0], model.encoder, pretrained, ())
-        own = model.encoder.state_dict()
-        if encoder.startswith("tu-"):
-            state = {key if key in own else _in_timm_feature_names(key): value for key, value in state.items()}
-        unused = encoders.UNUSED_KEYS if encoder == encoders.NAME else ()
-        load_weights(model.encoder, state, pretrained, _CLASSIFIER_KEYS + unused)
+            model = build(True if encoder.startswith(TIMM) else "imagenet")
+    elif pretrained is not None:
+        load_encoder(model.encoder, encoder, str(pretrained), encoders.UNUSED_KEYS if encoder == encoders.NAME else ())
     return model
 
 

@@ -76,15 +76,21 @@ class Team(NamedTuple):
         return parts
 
 
+def _device_for(accelerator: str) -> str:
+    """Only `auto` may fall back to the CPU."""
+    if accelerator == "auto":
+        return "cuda" if torch.cuda.is_available() else "cpu"
+    if accelerator == "gpu":
+        return "mps" if torch.backends.mps.is_available() else "cuda"
+    return accelerator
+
+
 @contextmanager
 def team(config: Config) -> Iterator[Team]:
     """As many as `trainer` asks for, unless `eval.device` names one device."""
     options, device = config["trainer"], config["eval"]["device"]
     if device != "auto" or (options["devices"], options["num_nodes"]) == (1, 1):
-        has_gpu = options["accelerator"] != "cpu" and torch.cuda.is_available()
-        if device == "auto":
-            device = "cuda" if has_gpu else "cpu"
-        yield Team(usable_device(device))
+        yield Team(usable_device(_device_for(options["accelerator"]) if device == "auto" else device))
         return
     from lightning import Fabric  # Lightning takes seconds to import
 

@@ -14,6 +14,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from crflayers.io.checkpoints import read_checkpoint
 from crflayers.io.files import atomic_path
 
+from .overflows import OverflowGuard
 from .signals import Terminated
 
 
@@ -43,6 +44,7 @@ class Saver(Checkpoint):
 
     def __init__(self, last: Path, every: int | None, best_score: float = -math.inf) -> None:
         self.last, self.every, self.best_score = last, every, best_score
+        self.guard = OverflowGuard()  # to be given to the trainer too
         self.saved_step, self.is_signalled, self.is_between_steps, self.step = -1, False, True, 0
 
     def state_dict(self) -> dict[str, Any]:
@@ -51,14 +53,20 @@ class Saver(Checkpoint):
     def setup(self, trainer: Any, *_: Any, **__: Any) -> None:
         self.is_trial = bool(trainer.fast_dev_run)
 
+    def _save(self, trainer: Trainer, path: Path) -> None:
+        self.guard.check_state(trainer)
+        trainer.save_checkpoint(path, weights_only=False)
+
     def _save_last(self, trainer: Trainer) -> None:
         if self.saved_step != trainer.global_step and not self.is_trial:
-            trainer.save_checkpoint(self.last, weights_only=False)
+            self._save(trainer, self.last)
             self.saved_step = trainer.global_step
 
     def _listen(self, trainer: Trainer, *_: Any) -> None:
-        """Lightning's handler exits with 0, and starts a broadcast in the midst of whatever the others are sending."""
+        """Lightning's handler exits with 0, and starts a broadcast in the midst of whatever the others are sending.
+        Its loop has another, which would wait for the device at every step."""
         self.is_signalled |= trainer.received_sigterm
+        trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, lambda *_: setattr(self, "is_signalled", True))
 
@@ -73,11 +81,19 @@ class Saver(Checkpoint):
     def on_train_batch_start(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         self.step = trainer.global_step
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, trainer: Any, *_: Any, **__: Any) -> None:
         self.is_between_steps = trainer.global_step > self.step
-        self._stop_if_signalled(trainer)
+        # Asking a GPU or the other processes makes this one wait, so it asks only when the logger does.
+        is_logged = self.is_between_steps and trainer.global_step % (trainer.log_every_n_steps or 1) == 0
+        if is_logged or (trainer.world_size == 1 and trainer.strategy.root_device.type == "cpu"):
+            self.guard.check_losses(trainer)
+        if is_logged or trainer.world_size == 1:
+            self._stop_if_signalled(trainer)
         if self.is_between_steps and self.every and trainer.global_step % self.every == 0:
             self._save_last(trainer)
+
+    def on_validation_epoch_start(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self.guard.check_losses(trainer)
 
     def on_validation_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if not trainer.sanity_checking:
@@ -89,7 +105,7 @@ class Saver(Checkpoint):
         score = float(trainer.callback_metrics["val/miou"])
         if trainer.strategy.broadcast(score > self.best_score):
             self.best_score = score
-            trainer.save_checkpoint(self.last.with_name("best.ckpt"), weights_only=False)
+            self._save(trainer, self.last.with_name("best.ckpt"))
 
     def on_train_epoch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         self.saved_step = -1  # a validation may have moved the callbacks on since this step was saved

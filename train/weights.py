@@ -107,7 +107,13 @@ def load_parts(
         load_weights(crf, with_prefix(state, "crf."), source)
 
 
-def load_weights(module: nn.Module, state: Mapping[str, Tensor], source: object, ignore: Sequence[str] = ()) -> None:
+def load_weights(
+    module: nn.Module,
+    state: Mapping[str, Tensor],
+    source: object,
+    ignore: Sequence[str] = (),
+    remedy: str = "To leave some out, list their prefixes in model.ignore_keys",
+) -> None:
     """Keys that start with one of `ignore` are left out on both sides, and named."""
     own = module.state_dict()
     skipped = sorted(key for key in {*own, *state} if key.startswith(tuple(ignore)))
@@ -119,8 +125,6 @@ def load_weights(module: nn.Module, state: Mapping[str, Tensor], source: object,
     faults = {kind: [key for key in keys if key not in skipped] for kind, keys in faults.items()}
     if any(faults.values()):
         listed = "; ".join(f"{len(keys)} {kind} ({', '.join(keys[:3])})" for kind, keys in faults.items() if keys)
-        raise ValueError(
-            f"the keys of {source} do not match: {listed}. To leave some out, list their prefixes in model.ignore_keys"
-        )
+        raise ValueError(f"the keys of {source} do not match: {listed}. {remedy}")
     _name_unloaded(skipped, source)
     nn.Module.load_state_dict(module, {key: value for key, value in state.items() if key not in skipped}, strict=False)

@@ -7,5 +7,3 @@ output_stride: 16
 decoder_channels: 256
 decoder_atrous_rates: null  # 6, 12 and 18 at stride 16; twice that at stride 8
 pretrained: imagenet  # of the encoder: imagenet, a file or null
-mean: [0.5, 0.5, 0.5]
-std: [0.5, 0.5, 0.5]

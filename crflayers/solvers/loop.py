@@ -13,6 +13,7 @@ from ..energies.problem import Problem
 from ..ops.backends import holding_scratch
 from ..parameters import as_count
 from .base import Clock, Solver, State
+from .heap import returning_pages
 from .recomputation import can_recompute, checkpointed, halved
 from .sequential import round_by_descent
 from .steps import Move
@@ -117,7 +118,9 @@ def iterate(
             watch(problem, None, state)
         if watch is not None or not can_recompute():
             return _as_state(advance(start, 0, iterations))
-        return _as_state(halved(holder, in_blocks, _BLOCK if recompute else iterations, start, 0, iterations))
+        if not recompute:
+            return _as_state(in_blocks(start, 0, iterations))
+        return _as_state(halved(holder, returning_pages(in_blocks), _BLOCK, start, 0, iterations))
 
 
 def _free_energy(problem: Problem, state: State) -> Tensor:

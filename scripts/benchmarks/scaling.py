@@ -37,10 +37,12 @@ def make_input(photo: Tensor, batch: int, labels: int, shape: tuple[int, ...]) -
     return interpolate(3 * torch.randn(batch, labels, *(side // 16 for side in shape)), shape), image
 
 
-def measure(photo: Tensor, size: tuple, iterations: int, training: bool, recompute: bool) -> tuple[float, float]:
+def measure(
+    photo: Tensor, size: tuple, iterations: int, training: bool, recompute: bool, solver: str = "l2fw"
+) -> tuple[float, float]:
     """Seconds of a warm call, and peak bytes."""
     crf, (logits, image) = (
-        DenseCRF(size[1], iterations=iterations, recompute=recompute, shortcuts=False),
+        DenseCRF(size[1], solver, iterations, recompute=recompute, shortcuts=False),
         make_input(photo, *size),
     )
 
@@ -81,11 +83,15 @@ def main() -> None:
             )
         print_table(["inference", "million logits", "s", "MB", "ns per logit", "bytes per logit"], rows)
         rows = []
-        for recompute in (False, True):
-            results = [pool.apply(measure, (photo, SIZES["a VOC image"], n, True, recompute)) for n in (5, 50)]
+        for solver, recompute in (("l2fw", False), ("l2fw", True), ("prox_adam", True)):
+            results = [pool.apply(measure, (photo, SIZES["a VOC image"], n, True, recompute, solver)) for n in (5, 50)]
             growth = (results[1][1] - results[0][1]) / 45 / (4 * 21 * 375 * 500)
             rows.append(
-                [f"recompute={recompute}", *(f"{peak / 1e6:.0f} MB, {time:.1f} s" for time, peak in results), growth]
+                [
+                    f"{solver}, recompute={recompute}",
+                    *(f"{peak / 1e6:.0f} MB, {time:.1f} s" for time, peak in results),
+                    growth,
+                ]
             )
         print_table(
             ["forward and backward", "5 iterations", "50 iterations", "logits-sized tensors per iteration"], rows

@@ -12,7 +12,7 @@ from crflayers.train.commands import compose
 from tests.cli.test_commands import one_line_error
 from tests.helpers import close
 from tests.train.runs import LAST, checkpoint, logged, refused, scores, succeeds
-from tests.train.tiny import TINY
+from tests.train.tiny import TINY, Tiny
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -271,3 +271,17 @@ def test_training_and_scoring_with_kept_areas(cli):
         assert "area, %" in output and all(f"{change:+.2f}" in output for change in changes[keeps].values())
     assert all(changes["false"][rare] == -100 and changes["labels"][rare] > -50 for rare in ("ring", "cross"))
     assert changes["false"]["star"] < -5 and abs(changes["labels"]["star"]) < 1
+
+
+@pytest.mark.skipif(
+    torch.cuda.is_available() or torch.backends.mps.is_available(), reason="needs a machine without a GPU"
+)
+def test_eval_on_a_gpu_that_is_not_there_is_refused(cli):
+    refused(cli("eval", *TINY, "trainer.accelerator=gpu"), "'cuda' is not available")
+
+
+def test_eval_turns_tf32_off_and_back_on(cli, monkeypatch):
+    seen, forward = set(), Tiny.forward
+    monkeypatch.setattr(Tiny, "forward", lambda *given: seen.add(torch.backends.cudnn.allow_tf32) or forward(*given))
+    succeeds(cli("eval", *TINY, "data.size=40", "data.val_count=1"))
+    assert (seen, torch.backends.cudnn.allow_tf32) == ({False}, True)

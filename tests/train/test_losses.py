@@ -56,3 +56,14 @@ def test_losses_avoid_what_deterministic_mode_refuses_on_cuda(loss):
 def test_median_frequency_weights():
     pixels = torch.tensor([[90, 10, 0, 0], [50, 0, 50, 0], [100, 0, 0, 0]])
     close(median_frequency_weights(pixels), np.array([0.5 / 0.8, 0.5 / 0.1, 1, 1]))
+
+
+@pytest.mark.parametrize("loss", LOSSES.values())
+def test_a_batch_of_the_recipes_size_sums_as_one_crop_does(loss):
+    target = (torch.rand(1, 769, 769) > 0.4).long()
+    scores = 3.0 * torch.stack([1 - target, target], 1)
+    right = torch.tensor(3.0).double().sigmoid()
+    sizes = target.flatten().bincount().double()
+    unions = sizes + (1 - right) * sizes.flip(0)
+    expected = -right.log() if loss is cross_entropy else ((unions - right * sizes) / (unions + 0.02 * 769**2)).mean()
+    close(loss(scores.repeat(16, 1, 1, 1), target.repeat(16, 1, 1)), expected, 1e-5)

@@ -1,4 +1,5 @@
 import argparse
+import copy
 import runpy
 
 import numpy as np
@@ -13,6 +14,7 @@ from crflayers.train.commands import compose
 from crflayers.train.fit import _trainer
 from crflayers.train.freezing import Freezer
 from crflayers.train.inference import averaged_logits, windowed_logits
+from crflayers.train.module import Segmenter
 from crflayers.train.networks import Network
 from crflayers.train.saving import Saver
 from crflayers.train.sync_norm import SyncNorm
@@ -42,7 +44,17 @@ def test_networks_take_any_size(model, stride):
     assert features.shape[-1] == 32 // stride
 
 
-@pytest.mark.parametrize("encoder", ["mobilenet_v2", "tu-xception41"])
+@pytest.mark.parametrize(
+    "encoder",
+    [
+        "mobilenet_v2",
+        "tu-xception41",
+        "tu-resnet18",
+        "tu-mobilenetv2_050",
+        "tu-mobilenetv3_small_050",
+        "tu-efficientnet_b0",
+    ],
+)
 def test_an_encoder_from_a_classifiers_file(tmp_path, capsys, encoder):
     classifier = timm.create_model(encoder[3:]) if encoder.startswith("tu-") else torchvision.models.mobilenet_v2()
     torch.save(classifier.state_dict(), tmp_path / "w.pth")
@@ -51,6 +63,59 @@ def test_an_encoder_from_a_classifiers_file(tmp_path, capsys, encoder):
         torch.equal(a, b) for a, b in zip(built.model.encoder.parameters(), classifier.parameters(), strict=False)
     )
     assert "not loaded from" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("encoder", "of_timm"), [("tu-resnet18", "resnet34"), ("mobilenet_v2", "mobilenetv2_100")])
+def test_the_file_of_another_classifier_is_refused(tmp_path, encoder, of_timm):
+    torch.save(timm.create_model(of_timm).state_dict(), tmp_path / "w.pth")
+    with pytest.raises(ValueError, match=r"do not match.*tu- and timm's name"):
+        network(f"model.encoder={encoder}", f"model.pretrained={tmp_path}/w.pth")
+
+
+@pytest.mark.parametrize(
+    ("overrides", "mean"),
+    [
+        (["experiment=network"], [0.5] * 3),
+        (["experiment=network", "model.encoder=tu-resnet50"], [0.485, 0.456, 0.406]),
+        (["model=resnet101", "model.encoder=tu-tf_efficientnet_b0.ap_in1k"], [0.5] * 3),
+        (["model=resnet101", "model.encoder=inceptionv4"], [0.5] * 3),
+        (["model=xception65", "model.mean=0.2"], [0.2] * 3),
+        (["model=dinov2", "model.encoder=VIT"], [0.4, 0.5, 0.6]),
+        (TINY, [0.485, 0.456, 0.406]),
+    ],
+)
+def test_the_mean_is_that_of_the_encoders_weights(overrides, mean, tiny_vit):
+    assert compose([one.replace("VIT", str(tiny_vit)) for one in overrides])["model"]["mean"] == mean
+
+
+@pytest.mark.parametrize(
+    ("encoder", "cause"),
+    [
+        ("tu-resnet5O", "unknown model.encoder.*tu-resnet50"),
+        ("tu-resnet50.a1_in1", "unknown model.encoder.*tu-resnet50.a1_in1k"),
+        ("resnet5O", "unknown model.encoder.*resnet50"),
+        ("vgg11", "dilated"),
+    ],
+)
+def test_a_wrong_encoder_is_not_taken_for_being_offline(encoder, cause):
+    with pytest.raises(ValueError, match=cause):
+        network(f"model.encoder={encoder}")
+
+
+@pytest.mark.parametrize(
+    ("option", "has_unused"),
+    [
+        ("model.encoder=mobilenet_v2", False),
+        ("model.encoder=efficientnet-b0", True),
+        ("+model.encoder_depth=4", True),
+        ("+model.aux_params={classes:3}", True),
+    ],
+)
+def test_parameters_without_a_gradient_are_found_before_ddp_waits_for_them(option, has_unused):
+    model = Segmenter(compose(["experiment=smoke", option]))
+    before = copy.deepcopy(model.state_dict())
+    assert model.has_unused_parameters() == has_unused and all(module.training for module in model.modules())
+    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
 
 
 def test_torchvisions_published_weights_from_the_hub(monkeypatch, capsys):

@@ -46,6 +46,7 @@ class SegmentationData(LightningDataModule):
         return min(batches, limit) if isinstance(limit, int) else int(batches * limit)
 
     def _loader(self, images: Dataset, **options: Any) -> DataLoader:
+        options["pin_memory"] = self.trainer.strategy.root_device.type == "cuda"
         return DataLoader(
             images, num_workers=self.config["num_workers"], worker_init_fn=leave_sigterm_to_the_parent, **options
         )

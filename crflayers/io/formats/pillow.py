@@ -25,7 +25,9 @@ def opened(path: Path) -> Iterator[Image.Image]:
             with Image.open(path) as image:
                 yield image
     except Image.UnidentifiedImageError:
-        raise ValueError(f"it is damaged, or in none of the formats that are read: {FORMATS}") from None
+        raise ValueError(
+            f"cannot identify '{path}': it is damaged, or in none of the formats that are read: {FORMATS}"
+        ) from None
     except Image.DecompressionBombError:
         limit = 2 * (Image.MAX_IMAGE_PIXELS or 0)
         raise ValueError(f"it exceeds the limit of {limit:,} pixels for pictures; give it as TIFF or .npy") from None

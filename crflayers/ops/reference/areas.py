@@ -8,10 +8,13 @@ from types import ModuleType
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...devices import widest_float
 from ..structures import ABSENT, SOFTMAX
 from . import simplex
+
+_STRETCH = 2048  # points
 
 
 def _weighted_sum(rows: Tensor, weights: Tensor) -> Tensor:
@@ -41,10 +44,19 @@ def biased_marginals(
     return steps.activate(scores + biases[:, None] * applies, activation)
 
 
-def _jacobian(marginals: Tensor, weights: Tensor, activation: int) -> Tensor:
-    """(B,L,L), of the areas by the biases. Its rows add up to zero, since the sum of the areas is fixed."""
+def _in_stretches(rows: Tensor) -> Tensor:
+    return pad(rows, (0, 0, 0, -rows.shape[1] % _STRETCH)).unflatten(1, (-1, _STRETCH))
+
+
+def _jacobian(marginals: Tensor, weights: Tensor, activation: int, precisely: bool = False) -> Tensor:
+    """(B,L,L), of the areas by the biases. Its rows add up to zero, since the sum of the areas is fixed.
+
+    One product over all the points loses three digits, which Newton's steps can bear, and a gradient cannot.
+    """
     support = marginals if activation == SOFTMAX else marginals.sign()
-    pairs = (support.mT @ (support * (weights / support.sum(-1))[..., None])).to(widest_float(marginals.device))
+    factors = support, support * (weights / support.sum(-1))[..., None]
+    left, right = (_in_stretches(rows) if precisely else rows[:, None] for rows in factors)
+    pairs = (left.mT @ right).sum(1, dtype=widest_float(marginals.device))
     pairs = (pairs + pairs.mT) / 2 * (1 - torch.eye(pairs.shape[-1], dtype=pairs.dtype, device=pairs.device))
     return pairs.sum(-1).diag_embed() - pairs
 
@@ -62,7 +74,7 @@ def bias_adjoint(
 ) -> tuple[Tensor, Tensor]:
     """The gradient of the biases from that of the marginals, and the areas' Jacobian. Weights are 0 or 1."""
     of_scores = steps.activation_adjoint(marginals, gradient, activation)
-    return _weighted_sum(of_scores, weights), _jacobian(marginals, weights, activation)
+    return _weighted_sum(of_scores, weights), _jacobian(marginals, weights, activation, precisely=True)
 
 
 def shifted_adjoint(

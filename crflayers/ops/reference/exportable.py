@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, embedding, pad
 
-from ...devices import is_exporting_to_onnx, size_from
+from ...devices import is_exporting_to_onnx, size_from, widest_float
 from ..structures import MAX_ENTRIES
 
 _MOST_KEYS = 2**62
@@ -78,10 +78,11 @@ def splatted(rows: Tensor, vertices: Tensor, weights: Tensor, count: int) -> Ten
         return (
             rows.new_zeros(rows.shape[1], count).scatter_add(1, vertices.T.flatten().long().expand_as(parts), parts).T
         )
-    sums = rows.new_zeros(count, rows.shape[1])
-    for vertex, weight in zip(vertices.T.long(), weights.T, strict=True):
+    # On a flat image a vertex takes a term from every pixel, and a float32 would ignore the later ones.
+    sums = rows.new_zeros(count, rows.shape[1], dtype=widest_float(rows.device))
+    for vertex, weight in zip(vertices.T.long(), weights.T.to(sums.dtype), strict=True):
         sums.index_add_(0, vertex, rows * weight[:, None])
-    return sums
+    return sums.to(rows.dtype)
 
 
 def blended(table: Tensor, vertices: Tensor, weights: Tensor) -> Tensor:
