@@ -35,8 +35,9 @@ is_exporting_to_onnx._dynamo_marked_constant = True  # type: ignore[attr-defined
 def size_from(value: Tensor, most: int, least: int = 0) -> int:
     """A size that depends on the data, with the bounds that an export needs to know."""
     size = value.item()
-    torch._check(size >= least)
-    torch._check(size <= most)
+    if is_exporting_to_onnx():
+        torch._check(size >= least)
+        torch._check(size <= most)
     return size  # type: ignore[return-value]
 
 

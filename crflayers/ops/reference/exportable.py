@@ -4,7 +4,7 @@ An export cannot branch on the data, and its time grows with its nodes, so those
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from ...devices import is_exporting_to_onnx, size_from, widest_float
 from ..structures import MAX_ENTRIES
 
 _MOST_KEYS = 2**62
+_MOST_TERMS = 1 << 14
 
 
 def descending_order(values: Tensor) -> Tensor:
@@ -23,25 +24,48 @@ def descending_order(values: Tensor) -> Tensor:
     return values.argsort(dim=-1, descending=True, stable=True)
 
 
-def distinct(*terms: Tensor) -> tuple[Tensor, Tensor]:
-    """Of n numbers: each one's place among the distinct ones, and an example of each.
+def distinct(digits: Tensor) -> tuple[Tensor, Tensor]:
+    """Of n numbers with (K,n) digits: each one's place among the distinct ones, and an example of each of those.
 
-    Their (K,...) digits are the sum of the terms, which broadcast. The places ascend with the numbers, except in ONNX.
+    The places ascend with the numbers, except in ONNX.
     """
-    places = _places_in_onnx(sum(terms[1:], terms[0]).flatten(1)) if is_exporting_to_onnx() else _places(terms)
+    if is_exporting_to_onnx():
+        places = _places_in_onnx(digits)
+    else:
+        places = digits.new_zeros(digits.shape[1], dtype=torch.int64)
+        for word, _, span in _words(digits, digits.new_zeros(len(digits), 0)):
+            places = (places * span + word).unique(return_inverse=True)[1]
     count = size_from(places.amax(0) + 1, MAX_ENTRIES, 1)
     return places, places.new_zeros(count).scatter(0, places, torch.arange(places.shape[0], device=places.device))
 
 
-def _places(terms: Sequence[Tensor]) -> Tensor:
-    """A number is packed into one key. Before a digit would make the keys wrap, their places replace them."""
-    lows, highs = torch.stack([torch.stack(term.flatten(1).aminmax(dim=1)) for term in terms]).sum(0).tolist()
-    keys, span = terms[0].new_zeros((), dtype=torch.int64), 1
-    for low, high, *parts in zip(lows, highs, *terms, strict=True):
-        if span * (high - low + 1) > _MOST_KEYS:
-            keys, span = keys.unique(return_inverse=True)[1], keys.numel()
-        keys, span = keys * (high - low + 1) + sum(parts, -low).long(), span * (high - low + 1)
-    return keys.flatten().unique(return_inverse=True)[1]
+def successors(digits: Tensor, steps: Tensor) -> Tensor:
+    """(A,n): for each of A steps of (K,A) zeros and ones, where it leads from each of the distinct numbers, or -1."""
+    own = torch.arange(digits.shape[1], device=digits.device)
+    if is_exporting_to_onnx():  # which has no binary search
+        places, examples = distinct((digits[:, None] + pad(steps, (1, 0))[..., None]).flatten(1))
+        here, beyond = places.view(steps.shape[1] + 1, own.shape[0]).split([1, steps.shape[1]])
+        return torch.full_like(examples, -1).scatter(0, here[0], own).gather(0, beyond.flatten()).view(beyond.shape)
+    places = found = torch.zeros_like(own)
+    for word, step, span in _words(digits, steps):
+        keys, places = (places * span + word).unique(return_inverse=True)
+        wanted = found * span + word + step[:, None]  # negative, if an earlier word was not found
+        nearest = torch.searchsorted(keys, wanted).clamp_(max=len(keys) - 1)
+        found = nearest.where(keys[nearest] == wanted, -1)
+    return found
+
+
+def _words(digits: Tensor, steps: Tensor) -> Iterator[tuple[Tensor, Tensor, int]]:
+    """Runs of digits, packed so that they fit behind a number's place without wrapping; the steps alike; the span."""
+    word = step = nothing = digits.new_zeros((), dtype=torch.int64)
+    span = 1
+    for digit, of_steps, low, high in zip(digits, steps, *torch.stack(digits.aminmax(dim=1)).tolist(), strict=True):
+        size = high - low + 2
+        if digits.shape[1] * span * size > _MOST_KEYS:
+            yield word, step, span
+            word, step, span = nothing, nothing, 1
+        word, step, span = word * size + digit.long() - low, step * size + of_steps.long(), span * size
+    yield word, step, span
 
 
 def _places_in_onnx(digits: Tensor) -> Tensor:
@@ -79,7 +103,8 @@ def splatted(rows: Tensor, vertices: Tensor, weights: Tensor, count: int) -> Ten
             rows.new_zeros(rows.shape[1], count).scatter_add(1, vertices.T.flatten().long().expand_as(parts), parts).T
         )
     # On a flat image a vertex takes a term from every pixel, and a float32 would ignore the later ones.
-    sums = rows.new_zeros(count, rows.shape[1], dtype=widest_float(rows.device))
+    is_crowded = vertices[:, 0].bincount().max() > _MOST_TERMS
+    sums = rows.new_zeros(count, rows.shape[1], dtype=widest_float(rows.device) if is_crowded else rows.dtype)
     for vertex, weight in zip(vertices.T.long(), weights.T.to(sums.dtype), strict=True):
         sums.index_add_(0, vertex, rows * weight[:, None])
     return sums.to(rows.dtype)

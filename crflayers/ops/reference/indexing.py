@@ -10,7 +10,7 @@ from torch import Tensor
 from ...devices import integer_device, is_exporting_to_onnx
 from ..structures import Lattice, feature_bounds, feature_limit
 from .embedding import embed
-from .exportable import distinct
+from .exportable import distinct, successors
 
 
 def build_lattice(features: Tensor, mask: Tensor | None, as_pydensecrf: bool = False) -> Lattice:
@@ -57,11 +57,8 @@ def _by_vertex(vertices: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tenso
 def _neighbours(vertices: Tensor) -> Tensor:
     """(D,2,M) for (D,M) images and digits: along each axis, the vertices one step down and up in key order, or -1."""
     corners, count = vertices.shape
-    steps = [[int(k > 0 and axis in (0, k)) for axis in range(-1, corners)] for k in range(corners)]  # first, none
-    places, examples = distinct(vertices[:, None], vertices.new_tensor(steps)[..., None])
-    here, beyond = places.view(corners + 1, count).split([1, corners])
+    steps = [[int(k > 0 and axis in (0, k)) for axis in range(corners)] for k in range(corners)]
+    above = successors(vertices, vertices.new_tensor(steps))
     own = torch.arange(count, device=vertices.device, dtype=torch.int32)
-    above = own.new_full(examples.shape, -1).scatter(0, here[0], own).gather(0, beyond.flatten())
-    above = above.view(corners, count)
-    below = own.new_full((corners, count + 1), -1).scatter(1, above.long() + 1, own.expand(corners, count))
-    return torch.stack([below[:, 1:], above], 1)
+    below = own.new_full((corners, count + 1), -1).scatter(1, above + 1, own.expand(corners, count))
+    return torch.stack([below[:, 1:], above.int()], 1)
