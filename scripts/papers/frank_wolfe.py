@@ -10,13 +10,13 @@ from typing import Any
 import matplotlib.pyplot as plt
 import torch
 from torch import Tensor
-from torch.nn.functional import nll_loss
 from torch.nn.utils import parameters_to_vector
 
 from crflayers import DenseCRF
-from crflayers.metrics import IGNORE, confusion, mean_iou
+from crflayers.metrics import confusion, mean_iou
 from crflayers.train.assembly import crf_arguments
 from crflayers.train.commands import compose
+from crflayers.train.losses import LOSSES
 
 from ..common import add_checkpoints, checkpointed, parser, print_table
 from ..voc_data import gains, labels_of, voc_images
@@ -82,11 +82,22 @@ def energies(images: int | None, output: Path) -> None:
     print_table(["λ", *LAMBDAS], ([name, *row.tolist()] for name, row in zip(("eFW", "ℓ2FW"), finals, strict=True)))
 
 
-def one_epoch(crf: DenseCRF, optimizer: torch.optim.Optimizer, examples: list[Any]) -> None:
+def crops(split: str, images: int | None) -> list[Any]:
+    """The middles of the images."""
+    examples = []
+    for logits, image, truth in voc_images(split, images):
+        middle: Any = (..., *(slice(max(side - CROP, 0) // 2, (side + CROP) // 2) for side in truth.shape))
+        examples.append((logits[middle].half(), image[middle].clone(), truth[middle].byte()))
+    return examples
+
+
+def one_epoch(
+    crf: DenseCRF, optimizer: torch.optim.Optimizer, examples: list[Any], loss: str = "cross_entropy"
+) -> None:
     for index in torch.randperm(len(examples)).tolist():
         logits, image, truth = examples[index]
         optimizer.zero_grad()
-        nll_loss(crf(logits.float(), image), truth[None].long(), ignore_index=IGNORE).backward()
+        LOSSES[loss](crf(logits.float(), image), truth[None].long()).backward()
         optimizer.step()
 
 
@@ -105,10 +116,7 @@ def confusions_by_epoch(method: str, examples: list[Any], images: int | None) ->
 
 def learning(images: int | None, output: Path, checkpoints: Path | None) -> None:
     """The CRF of Table 2 learns alone, on the middles of the train images: SGD at 0.01 with momentum, one a step."""
-    examples = []
-    for logits, image, truth in voc_images("train", images):
-        middle: Any = (..., *(slice(max(side - CROP, 0) // 2, (side + CROP) // 2) for side in truth.shape))
-        examples.append((logits[middle].half(), image[middle].clone(), truth[middle].byte()))
+    examples = crops("train", images)
     plt.figure(figsize=(5, 3.4), layout="constrained")
     rows = []
     for name in LEARNERS:
