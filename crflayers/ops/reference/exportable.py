@@ -103,8 +103,9 @@ def splatted(rows: Tensor, vertices: Tensor, weights: Tensor, count: int) -> Ten
             rows.new_zeros(rows.shape[1], count).scatter_add(1, vertices.T.flatten().long().expand_as(parts), parts).T
         )
     # On a flat image a vertex takes a term from every pixel, and a float32 would ignore the later ones.
-    is_crowded = vertices[:, 0].bincount().max() > _MOST_TERMS
-    sums = rows.new_zeros(count, rows.shape[1], dtype=widest_float(rows.device) if is_crowded else rows.dtype)
+    widest = widest_float(rows.device)
+    is_crowded = widest != rows.dtype and vertices[:, 0].bincount().max() > _MOST_TERMS
+    sums = rows.new_zeros(count, rows.shape[1], dtype=widest if is_crowded else rows.dtype)
     for vertex, weight in zip(vertices.T.long(), weights.T.to(sums.dtype), strict=True):
         sums.index_add_(0, vertex, rows * weight[:, None])
     return sums.to(rows.dtype)
