@@ -61,7 +61,7 @@ def test_a_network_with_the_default_layer_predicts_our_labels_on_photographs(dat
         assert (DenseCRF(21, iterations=0, upsample="bilinear").predict(*inputs) != expected).float().mean() > 0.002
 
 
-@pytest.mark.parametrize("solver", ["mf", {"name": "efw", "regularization": 0.6}])
+@pytest.mark.parametrize("solver", ["mf", pytest.param({"name": "efw", "regularization": 0.6}, marks=pytest.mark.long)])
 def test_log_probabilities_with_padding_and_labels_that_are_left_out(solver):
     crf = DenseCRF(8, solver, 2)
     run = exported(Calling(crf, crf), [*random_input(8, (9, 11)), torch.ones(2, 9, 11, dtype=torch.bool)])
@@ -91,6 +91,7 @@ def test_keys_too_long_for_one_word_do_not_wrap():
     assert run(logits, 1e4 * colours).isnan().any(), "beyond the lattice's range, where the layer raises"
 
 
+@pytest.mark.long
 def test_attention_and_negative_weights():
     kernels = [{"type": "attention", "sigma_space": 9}, SpatialKernel(1, [-9.0, 1, 1, 1])]
     crf = DenseCRF(4, iterations=2, kernels=kernels)
