@@ -46,8 +46,7 @@ def _examples(args: argparse.Namespace, complete: list[list[Path]], truths: Trut
         if prediction.classes != classes:
             raise ValueError("the predictions differ in their number of classes; give --num-classes")
         logits, pixels = prediction.logits().to(device), image_tensor(case.image, white).to(device)
-        is_hard, mask = prediction.kind == "mask", prediction.real()
-        mask = None if mask is None else mask.to(device)
+        is_hard, mask = prediction.kind == "mask", prediction.real(device)
         examples.append(Example(logits, pixels, labels.to(device), prediction.options.spacing, is_hard, features, mask))
     return examples
 

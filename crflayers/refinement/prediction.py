@@ -145,9 +145,9 @@ class Prediction:
         own = None if self.meaning.missing is None else self.resampling.nearest(self.meaning.missing, window)
         return own if self.gaps is None else self.gaps[window] | (False if own is None else own)
 
-    def real(self, window: Window | None = None) -> Tensor | None:
+    def real(self, device: torch.device | None, window: Window | None = None) -> Tensor | None:
         """The layer's (1,*window) mask, if the image has gaps."""
-        return None if self.gaps is None else to_tensor(~self.gaps[window or ...][None], np.bool_)
+        return None if self.gaps is None else to_tensor(~self.gaps[window or ...][None], np.bool_).to(device)
 
     def _by_confidence(self, plane: np.ndarray, window: Window, classes: int, confidence: float) -> Tensor:
         def read(source: Window) -> Tensor:

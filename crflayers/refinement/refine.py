@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -125,11 +126,10 @@ def refine_case(
         check_classes(prediction.classes)
         result.probabilities = np.zeros((instances or prediction.classes, *shape), np.float32)
 
+    real = partial(prediction.real, device)
+
     def read(window: Window) -> Tensor:
         return prediction.logits(window).to(device)
-
-    def real(window: Window) -> Tensor | None:
-        return None if (mask := prediction.real(window)) is None else mask.to(device)
 
     def solve(logits: Tensor, window: Window, areas: Areas | None) -> tuple[np.ndarray, Tensor | None]:
         image, origin = image_tensor(case.image[window], white).to(device), [part.start for part in window]

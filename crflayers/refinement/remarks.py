@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..layers.dense.layer import DenseCRF
 from .cases import Case
 from .margins import TINY_LEAD, greatest_lead, temperature_for
 from .prediction import Prediction
+from .tiling import spatial_bandwidths
 
 _GRAVE_LOSS = 0.25  # of a class's area
 _NAMED_LOSSES = 3
@@ -30,8 +30,7 @@ def reading_of(case: Case, uses_white: bool) -> str:
 def _scale_doubt(prediction: Prediction, crf: DenseCRF) -> str | None:
     """If the spacing makes the spatial bandwidths meaningless."""
     spacing = prediction.options.spacing
-    reaches = [reach(torch.empty(0)).max().item() for kernel in crf.kernels if (reach := kernel.reach()) is not None]
-    if spacing is None or not reaches:
+    if spacing is None or not (reaches := [sigma.max().item() for sigma in spatial_bandwidths(crf)]):
         return None
     if 2 * max(reaches) < min(spacing):
         fault = "all fall far below one voxel, so the CRF can do nothing"

@@ -21,8 +21,13 @@ def pixels_in_budget(classes: int, features: int, instances: int = 0) -> int:
     return TILE_BYTES // (28 * classes + 16 * instances + corners * (48 + 4 * corners + 4 * classes))
 
 
+def spatial_bandwidths(crf: DenseCRF) -> list[torch.Tensor]:
+    """Of each kernel that has one: a single value, or one per axis."""
+    return [reach(torch.empty(0)).flatten() for kernel in crf.kernels if (reach := kernel.reach()) is not None]
+
+
 def _margins(crf: DenseCRF, spacing: Sequence[float]) -> list[int]:
-    reaches = [reach(torch.empty(0)).flatten() for kernel in crf.kernels if (reach := kernel.reach()) is not None]
+    reaches = spatial_bandwidths(crf)
     widest = [max((float(sigma[axis % len(sigma)]) for sigma in reaches), default=0) for axis in range(len(spacing))]
     return [math.ceil(OVERLAP * sigma / step) + crf.iterations for sigma, step in zip(widest, spacing, strict=True)]
 

@@ -144,7 +144,7 @@ def _chosen_labels(plan: Plan, allowed: Shortcuts, budget: Budget, survey: Any) 
     temperature = allowed.temperature.item()
     rest_temperature = 0 if allowed.are_exact or plan.areas is not None else temperature
     weights = _greatest_messages(plan.couplings, allowed.are_exact) if plan.areas is None else torch.zeros(())
-    if labels == 2 or weights is None or any(mix.dim() != 1 for _, mix in plan.couplings):
+    if labels == 2 or weights is None or weights.isinf().any() or any(mix.dim() != 1 for _, mix in plan.couplings):
         return _Choice(list(range(labels)), labels, rest_temperature)
     ratios = survey.ratios if survey else backends.run("label_ratios", logits.values, logits, not allowed.are_exact)
     if plan.areas is not None:
